@@ -1,0 +1,1 @@
+"""Exact, difference and quasi-Newton Hessians of the Lagrangian."""

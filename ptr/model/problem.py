@@ -1,0 +1,71 @@
+"""A problem stated by callbacks on the caller's own PETSc objects."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from petsc4py import PETSc
+
+from ptr.runtime.errors import InputError
+from ptr.runtime.vectors import EPSILON, Array
+
+Vec, Mat = PETSc.Vec, PETSc.Mat
+Bound = PETSc.Vec | Array | float | None
+
+
+@dataclass(eq=False)
+class Problem:
+    """min f(x) subject to cl <= c(x) <= cu and xl <= x <= xu, with Lagrangian sigma f + y'c.
+
+    Every callback is collective on the communicator of `start`, reads `x`, and writes its last
+    argument in place. ptr assembles what a callback has written. A `jacobian` or `hessian`
+    callback may instead return another `Mat`, which it owns. ptr destroys nothing given here.
+
+    Attributes:
+        start: The starting point. It also gives the variables' layout.
+        objective: `objective(x)` returns f, the same global value on every rank.
+        gradient: `gradient(x, g)`.
+        constraints: `constraints(x, c)`, where c has the row layout of `jacobian_matrix`.
+        jacobian: `jacobian(x, J)`. Leave it out if `jacobian_matrix` is constant.
+        jacobian_matrix: The m by n matrix, assembled or a shell with both products.
+        hessian: `hessian(x, sigma, y, H)` fills both triangles of the Lagrangian's Hessian.
+        hessian_matrix: The n by n matrix, assembled or a shell.
+        hessian_product: `hessian_product(x, sigma, y, v, out)`, in place of the two above.
+        lower, upper: Bounds on x: a number, a `Vec`, or an array of this rank's entries.
+        constraint_lower, constraint_upper: Bounds on c. Without either, c(x) = 0.
+        states: The global indices of this rank's PDE states, the kth for its kth constraint.
+        state_preconditioner: A `PC` for the Jacobian's state block, or a `Mat` to build one from.
+        inner_product: The variables' symmetric positive definite mass matrix.
+        derivative_error: The relative error of first derivatives, if above rounding error.
+    """
+
+    start: Vec
+    _: KW_ONLY
+    objective: Callable[[Vec], float] | None = None
+    gradient: Callable[[Vec, Vec], object] | None = None
+    constraints: Callable[[Vec, Vec], object] | None = None
+    jacobian: Callable[[Vec, Mat], object] | None = None
+    jacobian_matrix: Mat | None = None
+    hessian: Callable[[Vec, float, Vec, Mat], object] | None = None
+    hessian_matrix: Mat | None = None
+    hessian_product: Callable[[Vec, float, Vec, Vec, Vec], object] | None = None
+    lower: Bound = None
+    upper: Bound = None
+    constraint_lower: Bound = None
+    constraint_upper: Bound = None
+    states: PETSc.IS | None = None
+    state_preconditioner: PETSc.PC | Mat | None = None
+    inner_product: Mat | None = None
+    derivative_error: float = EPSILON
+
+    def variable_name(self, index: int) -> str:
+        """How messages call the variable of this global index, which this rank owns."""
+        return f"x[{index}]"
+
+    def constraint_name(self, index: int) -> str:
+        """How messages call the constraint of this global index, which this rank owns."""
+        return f"c[{index}]"
+
+    def _lookup(self, key: Any, x: Vec, y: Vec, z: Vec, *, dual: bool) -> Array:
+        """The part of a solution that belongs to one of a model's variables or constraints."""
+        raise InputError("only the result of a Model can be indexed: use result.x")

@@ -1,0 +1,1 @@
+"""Options, statuses, monitors, checkpoints, and errors that reach all ranks."""

@@ -1,0 +1,14 @@
+"""The error for bad input, and help with its wording."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The problem, an option or a file cannot be used. It is raised on every rank."""
+
+
+def nearest(word: str, valid: Iterable[str]) -> str:
+    """The valid word that most resembles `word`, whatever the letter case."""
+    spellings = {name.lower(): name for name in valid}
+    return spellings[get_close_matches(word.lower(), spellings, n=1, cutoff=0.0)[0]]

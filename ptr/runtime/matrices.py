@@ -1,0 +1,79 @@
+"""Making PETSc matrices from arrays and from functions."""
+
+from collections.abc import Callable
+from itertools import count
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import Array, comm_of
+
+Product = Callable[[PETSc.Vec, PETSc.Vec], object]
+Sizes = tuple[tuple[int, int], tuple[int, int]]
+_SERIALS = count()
+
+
+def is_assembled(matrix: PETSc.Mat) -> bool:
+    """Whether the entries can be read, as opposed to a matrix that only multiplies."""
+    return matrix.getType() in ("seqaij", "mpiaij")
+
+
+def pattern_key(matrix: PETSc.Mat) -> tuple[int, int]:
+    """Changes when the pattern may have: PETSc never drops a stored entry. Collective."""
+    stored = int(matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
+    if matrix.getAttr("ptr_serial") is None:  # addresses are reused, so they cannot tell
+        matrix.setAttr("ptr_serial", next(_SERIALS))
+    return matrix.getAttr("ptr_serial"), comm_of(matrix).allreduce(stored, MPI.SUM)
+
+
+def local_entries(matrix: PETSc.Mat) -> tuple[Array, Array, Array]:
+    """The local row number, global column and value of each entry in this rank's rows."""
+    starts, columns, values = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(len(starts) - 1, dtype=PETSc.IntType), np.diff(starts))
+    return rows, columns, values
+
+
+class Pattern(Owner):
+    """An AIJ matrix of fixed pattern, filled from values in the order of the given entries."""
+
+    def __init__(self, comm: MPI.Intracomm, sizes: Sizes, rows: Array, columns: Array) -> None:
+        """Collective. Rows are local numbers, columns global. Repeated entries add up."""
+        (height, _), (_, width) = sizes
+        keys = rows.astype(np.int64) * max(width, 1) + columns
+        unique, self._slots = np.unique(keys, return_inverse=True)
+        starts = np.searchsorted(unique, np.arange(height + 1, dtype=np.int64) * max(width, 1))
+        self._starts = starts.astype(PETSc.IntType)
+        self._columns = (unique % max(width, 1)).astype(PETSc.IntType)
+        csr = (self._starts, self._columns, np.zeros(len(unique)))
+        self.matrix = self.keep(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
+
+    def fill(self, values: Array) -> PETSc.Mat:
+        """Collective."""
+        summed = np.bincount(self._slots, values, len(self._columns)).astype(float, copy=False)
+        self.matrix.setValuesCSR(self._starts, self._columns, summed)
+        self.matrix.assemble()
+        return self.matrix
+
+
+class _Products:
+    def __init__(self, forward: Product, backward: Product) -> None:
+        self._forward, self._backward = forward, backward
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._forward(x, out)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:  # noqa: N802
+        self._backward(x, out)
+
+
+def shell(
+    left: PETSc.Vec, right: PETSc.Vec, forward: Product, backward: Product | None = None
+) -> PETSc.Mat:
+    """The matrix that takes `right`'s layout to `left`'s. Without `backward` it is symmetric."""
+    sizes = (left.getSizes(), right.getSizes())
+    products = _Products(forward, backward or forward)
+    matrix = PETSc.Mat().createPython(sizes, products, comm=right.getComm())
+    matrix.setUp()
+    return matrix

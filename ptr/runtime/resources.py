@@ -1,0 +1,42 @@
+"""Deterministic destruction. The garbage collector is not collective, so it must not do this."""
+
+from typing import Any, Protocol, TypeVar
+
+from petsc4py import PETSc
+
+
+class Destroyable(Protocol):
+    def destroy(self) -> Any: ...
+
+
+Kept = TypeVar("Kept", bound=Destroyable)
+Self = TypeVar("Self", bound="Owner")
+
+
+class Owner:
+    """Destroys the PETSc objects and other owners that it keeps, newest first."""
+
+    def keep(self, thing: Kept) -> Kept:
+        self.__dict__.setdefault("_kept", []).append(thing)
+        return thing
+
+    def like(self, template: PETSc.Vec) -> PETSc.Vec:
+        """A zero vector with the template's layout. Collective."""
+        return self.keep(template.duplicate())
+
+    def release(self, thing: Destroyable | None) -> None:
+        """Destroys one kept thing early. Collective."""
+        if thing is not None:
+            self._kept: list[Destroyable] = [kept for kept in self._kept if kept is not thing]
+            thing.destroy()
+
+    def destroy(self) -> None:
+        """Collective."""
+        for thing in reversed(self.__dict__.pop("_kept", [])):
+            thing.destroy()
+
+    def __enter__(self: Self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.destroy()

@@ -1,0 +1,69 @@
+"""Reductions over distributed vectors, merged so that several cost one message."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+Array = NDArray[Any]
+EPSILON = float(np.finfo(float).eps)
+
+
+def comm_of(thing: PETSc.Object) -> MPI.Intracomm:
+    comm: MPI.Intracomm = thing.getComm().tompi4py()
+    return comm
+
+
+def _reduce(comm: MPI.Intracomm, values: Sequence[Any] | Array, op: MPI.Op) -> Array:
+    result = np.array(values, dtype=float)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+def sums(comm: MPI.Intracomm, values: Sequence[Any] | Array) -> Array:
+    """The sum over the ranks of each value. Collective."""
+    return _reduce(comm, values, MPI.SUM)
+
+
+def maxima(comm: MPI.Intracomm, values: Sequence[Any] | Array) -> Array:
+    """The largest over the ranks of each value. NaN counts as infinity. Collective."""
+    return _reduce(comm, np.where(np.isnan(values), np.inf, values), MPI.MAX)
+
+
+def smallest(comm: MPI.Intracomm, values: Array, initial: float = np.inf) -> float:
+    """The least entry of a distributed array. Collective."""
+    return -float(maxima(comm, [-values.min(initial=initial)])[0])
+
+
+def dots(*pairs: tuple[PETSc.Vec, PETSc.Vec]) -> Array:
+    """Several inner products. Collective."""
+    return sums(comm_of(pairs[0][0]), [a.array_r @ b.array_r for a, b in pairs])
+
+
+def gather(vector: PETSc.Vec) -> Array:
+    """The whole vector on every rank, so for small problems only. Collective."""
+    comm = comm_of(vector)
+    if comm.size == 1:
+        return np.array(vector.array_r)
+    whole = np.empty(vector.getSize())
+    comm.Allgatherv(vector.array_r, (whole, np.diff(vector.getOwnershipRanges())))
+    return whole
+
+
+def scatter(whole: Array, vector: PETSc.Vec) -> None:
+    """Stores this rank's part of an array that every rank holds."""
+    vector.array[:] = whole[slice(*vector.getOwnershipRange())]
+
+
+def scramble(vector: PETSc.Vec, seed: int = 0) -> None:
+    """Pseudo-random entries in (-1, 1) that depend on the global index alone (SplitMix64)."""
+    state = np.arange(*vector.getOwnershipRange(), dtype=np.uint64)
+    state += np.uint64(1 + seed * vector.getSize())
+    state *= np.uint64(0x9E3779B97F4A7C15)
+    state ^= state >> np.uint64(30)
+    state *= np.uint64(0xBF58476D1CE4E5B9)
+    np.multiply(state.view(np.int64), 2.0**-63, out=vector.array)

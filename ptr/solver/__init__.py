@@ -1,0 +1,1 @@
+"""The life cycle of one solve: options, checks, reformulation, method choice, result."""

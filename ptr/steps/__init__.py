@@ -1,0 +1,1 @@
+"""Ingredients that the methods share."""
