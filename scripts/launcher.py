@@ -35,21 +35,21 @@ def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
     return {name: value for name, value in merged.items() if not name.startswith(_JOB_VARIABLES)}
 
 
-def _program() -> list[str]:
+def program() -> list[str]:
     return shlex.split(os.environ.get("MPIEXEC") or "mpiexec")
 
 
 @functools.cache
-def _is_open_mpi() -> bool:
-    command = [_program()[0], "--version"]
+def is_open_mpi() -> bool:
+    command = [program()[0], "--version"]
     version = subprocess.run(command, capture_output=True, text=True, env=environment()).stdout
     return "Open MPI" in version or "OpenRTE" in version
 
 
 def mpiexec(ranks: int, *, crowded: bool = False) -> list[str]:
     """The words before the program. `crowded` means that other jobs share the cores."""
-    words = _program()
-    if _is_open_mpi():
+    words = program()
+    if is_open_mpi():
         # Open MPI counts physical cores as slots, so it may refuse even `cores()` ranks.
         words += ["--quiet", "--oversubscribe"]
         if crowded or ranks > cores():

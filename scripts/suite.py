@@ -88,6 +88,8 @@ def split_paths(arguments: list[str]) -> tuple[dict[Path, list[str]], list[str]]
 def plan(ranks: list[int], arguments: list[str]) -> list[Job]:
     chosen, rest = split_paths(arguments)
     pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *rest]
+    # mpiexec gives its ranks a terminal, even when the report goes to a file.
+    pytest.insert(3, "--color=yes" if sys.stdout.isatty() else "--color=no")
     jobs = [Job("tests/serial", pytest + chosen[SERIAL])] if chosen[SERIAL] else []
     for count in ranks if chosen[PARALLEL] else []:
         command = launcher.mpiexec(count, crowded=True) + pytest + chosen[PARALLEL]
