@@ -1,0 +1,1 @@
+"""Scores ptr on test sets, beside other solvers and published tables."""
