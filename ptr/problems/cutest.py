@@ -59,7 +59,7 @@ def _instance(name: str, args: tuple[float, ...]) -> tuple[str, Any]:
     if "s2mpjlib" not in sys.modules:
         sys.modules["s2mpjlib"] = _import("s2mpjlib", folder.parent / "s2mpjlib.py")
     path = folder / f"{name}.py"
-    if args and "args[0]" not in path.read_text(errors="replace"):
+    if args and "nargin<1" not in path.read_text(errors="replace"):
         raise InputError(f"{name} has no size parameter")
     try:
         return name, getattr(_import(name, path), name)(*args)
