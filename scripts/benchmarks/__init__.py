@@ -1,0 +1,1 @@
+"""Benchmarks against other solvers, and the scaling study. Each solve is its own process."""
