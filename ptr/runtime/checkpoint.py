@@ -22,7 +22,9 @@ from ptr.runtime.vectors import Array
 VERSION = 1
 MANIFEST = "ptr-checkpoint.json"
 _FORMAT = "ptr checkpoint"
-_OWN_FILE = re.compile(r"ptr-checkpoint-[0-9a-f]{16}\.(vectors|draft)")
+_VECTORS = re.compile(r"ptr-checkpoint-[0-9a-f]{16}\.vectors")
+# A killed job may also leave the lock files that Open MPI puts beside a file that it writes.
+_OWN_FILE = re.compile(r"ptr-checkpoint-[0-9a-f]{16}\.(draft|vectors([-.0-9]*lock(test\.\d+)?)?)")
 _SECTIONS = {"identity": dict, "values": dict, "file": str, "vectors": dict}
 _ENTRY = {"size": int, "offset": int, "checksum": str}
 
@@ -200,7 +202,7 @@ def _parse(raw: bytes) -> dict[str, Any]:
         for entry in manifest["vectors"].values()
     ):
         raise InputError(f"{MANIFEST} is corrupt: a field is missing or invalid")
-    if not _OWN_FILE.fullmatch(manifest["file"]):
+    if not _VECTORS.fullmatch(manifest["file"]):
         raise InputError(f"{MANIFEST} names {manifest['file']!r}, not a file of this checkpoint")
     return dict(manifest)
 

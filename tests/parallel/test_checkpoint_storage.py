@@ -123,7 +123,7 @@ def test_a_full_disk_keeps_the_previous_checkpoint(folder, owner, limit, rank):
 
 def test_a_disk_that_fills_during_the_write(folder, owner, monkeypatch):
     save(folder, owner, good=True)
-    monkeypatch.setattr(storage, "_check_room", lambda *arguments: None)
+    monkeypatch.setattr(storage, "_check_room", lambda path, *_: path.touch())
     with pytest.raises(OSError), file_size_limit(5000, WORLD.rank):
         save(folder, owner, good=False)
     assert checkpoint.read(folder, WORLD, IDENTITY).values == {"good": True}

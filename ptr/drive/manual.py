@@ -1,0 +1,119 @@
+"""`--help`, `--version` and the options page, all from the declarations."""
+
+import math
+import textwrap
+from dataclasses import Field, fields
+from typing import Any
+
+import ptr
+from ptr.drive.arguments import DEFAULT_PROBLEM, DEFAULT_SIZE, FLAGS
+from ptr.runtime.options import NESTED_PREFIXES, PRESETS, Options
+
+_USAGE = f"""\
+usage: [mpiexec -n RANKS] python -m ptr.drive [PROBLEM] [FLAGS] [PETSc options]
+
+PROBLEM is one of these. Without one, ptr solves {DEFAULT_PROBLEM} at size {DEFAULT_SIZE}.
+  NAME            A built-in problem, in any letter case: see --list.
+  cutest:NAME     A CUTEst problem, such as cutest:HS71.
+  FILE.py[:NAME]  A ptr.Model, a ptr.Problem, or a function that returns one."""
+_ENDING = """\
+Other PETSc options work too, such as -options_file FILE, -options_left and -log_view.
+Exit status: 0 converged, 1 any other status, 2 wrong usage or input."""
+_PAGE = """\
+# Options
+
+<!-- scripts/options-page writes this page from ptr/runtime/options.py. -->
+
+An option `name` is the keyword `name` of `ptr.solve` and the PETSc option `-ptr_name`. As in
+PETSc, the options database wins over a keyword. With `ptr.solve(..., prefix="inner_")` the
+option is `-inner_ptr_name`.
+
+{options}
+
+## Presets
+
+A method may bring its own defaults. An option that you set still wins.
+
+{presets}
+
+## Linear solvers
+
+Each KSP and PC takes PETSc's own options after a prefix, as in `-ptr_state_pc_type gamg`.
+
+{prefixes}
+"""
+
+
+def version() -> str:
+    return f"ptr {ptr.__version__}"
+
+
+def usage() -> str:
+    flags = {f"{name} {f.metadata['value']}": f.metadata["help"] for name, f in FLAGS.items()}
+    options = {
+        f"-ptr_{option.name} {_shown(option.default)}": option.metadata["help"]
+        + (f" One of: {_values(option)}." if option.metadata["choices"] else "")
+        for option in fields(Options)
+    }
+    prefixes = {f"-ptr_{prefix}": text for prefix, text in NESTED_PREFIXES.items()}
+    sections = [
+        _section("Flags:", flags),
+        _section("Solver options, with their defaults:", options),
+        _section("Prefixes for KSP and PC options, as in -ptr_state_pc_type gamg:", prefixes),
+    ]
+    return "\n\n".join([_USAGE, *sections, _ENDING])
+
+
+def options_page() -> str:
+    options = [
+        (f"`{o.name}`", f"`{_shown(o.default)}`", _values(o, "`"), o.metadata["help"])
+        for o in fields(Options)
+    ]
+    presets = [
+        (f"`{method}`", ", ".join(f"`{name} {_shown(value)}`" for name, value in preset.items()))
+        for method, preset in PRESETS.items()
+    ]
+    prefixes = [(f"`-ptr_{prefix}`", text) for prefix, text in NESTED_PREFIXES.items()]
+    return _PAGE.format(
+        options=_table(("Option", "Default", "Values", "Meaning"), *options),
+        presets=_table(("Method", "Its defaults"), *presets),
+        prefixes=_table(("Prefix", "Solver"), *prefixes),
+    )
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:g}" if isinstance(value, float) else str(value) or '""'
+
+
+def _values(option: "Field[Any]", quote: str = "") -> str:
+    choices = ("true", "false") if option.type is bool else option.metadata["choices"]
+    if choices or option.type is str:
+        return ", ".join(f"{quote}{choice}{quote}" for choice in choices) or "text"
+    low, high = option.metadata["range"]
+    kind = "whole number" if option.type is int else "number"
+    if high < math.inf:
+        return f"{kind} from {low:g} to {high:g}"
+    return f"{kind} ≥ {low:g}" if low > -math.inf else kind
+
+
+def _section(title: str, entries: dict[str, str]) -> str:
+    width = max(map(len, entries)) + 4
+    rows = [
+        textwrap.fill(
+            text.replace("`", ""),
+            100,
+            initial_indent=f"  {name}".ljust(width),
+            subsequent_indent=" " * width,
+            break_on_hyphens=False,
+        )
+        for name, text in entries.items()
+    ]
+    return "\n".join([title, *rows])
+
+
+def _table(head: tuple[str, ...], *rows: tuple[str, ...]) -> str:
+    cells = [[cell.replace("|", "\\|") for cell in row] for row in (head, *rows)]
+    cells.insert(1, ["---"] * len(head))
+    return "\n".join(f"| {' | '.join(row)} |" for row in cells)
