@@ -26,6 +26,7 @@ class Problem:
         objective: `objective(x)` returns f, the same global value on every rank.
         gradient: `gradient(x, g)`.
         constraints: `constraints(x, c)`, where c has the row layout of `jacobian_matrix`.
+        constraint_vector: A `Vec` to make c like, such as a DMDA's. Checkpoints use its order.
         jacobian: `jacobian(x, J)`. Leave it out if `jacobian_matrix` is constant.
         jacobian_matrix: The m by n matrix, assembled or a shell with both products.
         hessian: `hessian(x, sigma, y, H)` fills both triangles of the Lagrangian's Hessian.
@@ -44,6 +45,7 @@ class Problem:
     objective: Callable[[Vec], float] | None = None
     gradient: Callable[[Vec, Vec], object] | None = None
     constraints: Callable[[Vec, Vec], object] | None = None
+    constraint_vector: Vec | None = None
     jacobian: Callable[[Vec, Mat], object] | None = None
     jacobian_matrix: Mat | None = None
     hessian: Callable[[Vec, float, Vec, Mat], object] | None = None

@@ -57,6 +57,59 @@ class Pattern(Owner):
         return self.matrix
 
 
+class Copy(Owner):
+    """A copy of an assembled matrix that keeps its storage while the pattern stays."""
+
+    def __init__(self) -> None:
+        self._key: tuple[int, int] | None = None
+        self._matrix: PETSc.Mat | None = None
+
+    def of(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Collective."""
+        key = pattern_key(matrix)
+        if self._matrix is not None and key == self._key:
+            matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        else:
+            self.release(self._matrix)
+            self._key, self._matrix = key, self.keep(matrix.duplicate(copy=True))
+        return self._matrix
+
+
+class Scaled(Owner):
+    """diag(left) A diag(right), as a copy if A is assembled and as a shell if not."""
+
+    def __init__(self, left: PETSc.Vec, right: PETSc.Vec) -> None:
+        self._copy = self.keep(Copy())
+        self._templates = (left, right)
+        self._shell: PETSc.Mat | None = None
+
+    def of(self, matrix: PETSc.Mat, left: PETSc.Vec | None, right: PETSc.Vec | None) -> PETSc.Mat:
+        """Collective."""
+        if is_assembled(matrix):
+            copy = self._copy.of(matrix)
+            copy.diagonalScale(left, right)
+            return copy
+        self._matrix, self._scales = matrix, (left, right)
+        if self._shell is None:
+            self._work = [self.like(template) for template in self._templates]
+            self._shell = self.keep(
+                shell(
+                    *self._templates,
+                    lambda v, out: self._apply(self._matrix.mult, 1, v, out),
+                    lambda v, out: self._apply(self._matrix.multTranspose, 0, v, out),
+                )
+            )
+        return self._shell
+
+    def _apply(self, product: Product, side: int, v: PETSc.Vec, out: PETSc.Vec) -> None:
+        before, after = self._scales[side], self._scales[1 - side]
+        if before is not None:
+            self._work[side].pointwiseMult(before, v)
+        product(v if before is None else self._work[side], out)
+        if after is not None:
+            out.pointwiseMult(after, out)
+
+
 class _Products:
     def __init__(self, forward: Product, backward: Product) -> None:
         self._forward, self._backward = forward, backward

@@ -10,6 +10,7 @@ METHODS = ("auto", "sqp", "etr", "interior", "interior-cg", "auglag", "filter-au
 NESTED_PREFIXES = {
     "normal_": "The solve with J J' in the `cholesky` and `cg` back ends.",
     "state_": "The solves with the basis B, by multigrid or LU.",
+    "basis_": "The solve with Z'Z in Algorithm 4.1.",
     "kkt_": "The factorisation of augmented and primal-dual systems.",
     "metric_": "The solves with the inner product.",
     "box_": "The preconditioner of CG on the free variables, in `auglag`.",
@@ -32,6 +33,9 @@ class Options:
     feasibility_tol: float = _option(0.0, "Tolerance for the constraints. 0 means `tol`.", high=1)
     objective_limit: float = _option(
         -1e20, "A feasible point below this objective is `unbounded`.", low=-math.inf
+    )
+    least_objective: float = _option(
+        -math.inf, "A known lower bound on the objective, at which `vardi` stops.", low=-math.inf
     )
     stopping_test: str = _option(
         "scaled", "`absolute` compares max norms with `tol` alone.", "scaled", "absolute"

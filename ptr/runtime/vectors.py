@@ -59,6 +59,23 @@ def scatter(whole: Array, vector: PETSc.Vec) -> None:
     vector.array[:] = whole[slice(*vector.getOwnershipRange())]
 
 
+def fetch(vector: PETSc.Vec, indices: Array) -> Array:
+    """The entries at these global indices, whoever owns them. Collective."""
+    wanted = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    local = PETSc.Vec().createSeq(len(indices), comm=PETSc.COMM_SELF)
+    exchange = PETSc.Scatter().create(vector, wanted, local, None)
+    exchange.scatter(vector, local)
+    values = np.array(local.array_r)
+    for thing in (exchange, local, wanted):
+        thing.destroy()
+    return values
+
+
+def anywhere(comm: MPI.Intracomm, flags: Array | bool) -> bool:
+    """Whether any rank has a true flag. Collective."""
+    return bool(sums(comm, [np.any(flags)])[0])
+
+
 def scramble(vector: PETSc.Vec, seed: int = 0) -> None:
     """Pseudo-random entries in (-1, 1) that depend on the global index alone (SplitMix64)."""
     state = np.arange(*vector.getOwnershipRange(), dtype=np.uint64)

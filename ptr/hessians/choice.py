@@ -1,0 +1,49 @@
+"""Making the Hessian that an option names."""
+
+from petsc4py import PETSc
+
+from ptr.hessians.base import Hessian
+from ptr.hessians.dense import DenseSecant
+from ptr.hessians.differences import Differences
+from ptr.hessians.limited import LimitedMemory
+from ptr.model.evaluator import Evaluator
+from ptr.model.nlp import Point
+from ptr.model.standard import StandardForm
+from ptr.runtime.archive import Archive
+from ptr.runtime.errors import InputError
+
+
+class _Elements(Hessian):
+    def __init__(self, nlp: StandardForm, user: Evaluator, kind: str) -> None:
+        from ptr.hessians.partitioned import partitioned  # loads SymPy, which few solves need
+
+        super().__init__(nlp)
+        self._user, self._elements = user, self.keep(partitioned(user.problem, kind))
+        user.source = self._assemble
+
+    def _assemble(self, point: Point, sigma: float, y: PETSc.Vec) -> PETSc.Mat:
+        matrix = self._user.problem.hessian_matrix
+        self._user.call("derivatives", self._elements.hessian, point.x, sigma, y, matrix)
+        return matrix
+
+    def persist(self, archive: Archive) -> None:
+        if archive.loading:
+            self._elements.restore(lambda name, out: archive.vector(f"elements.{name}", out))
+            return
+        for name, vector in self._elements.vectors().items():
+            archive.vector(f"elements.{name}", vector)
+
+
+def make_hessian(kind: str, nlp: StandardForm, user: Evaluator) -> Hessian:
+    """Collective. Those that replace the problem's own become the evaluator's source."""
+    if kind == "lbfgs":
+        return LimitedMemory(nlp)
+    if kind in ("bfgs", "sr1"):
+        return DenseSecant(nlp, symmetric_rank_one=kind == "sr1")
+    if kind.startswith("partitioned-"):
+        return _Elements(nlp, user, kind.removeprefix("partitioned-"))
+    if kind == "exact" and not user.exact:
+        raise InputError("the problem has no Hessian: use 'lbfgs' or 'differences', not 'exact'")
+    hessian = Hessian(nlp)
+    user.source = user.exact_hessian if kind == "exact" else hessian.keep(Differences(user))
+    return hessian

@@ -1,0 +1,71 @@
+"""What quasi-Newton Hessians share: the correction pair of each step."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.hessians.base import Hessian
+from ptr.model.nlp import Point
+from ptr.model.standard import StandardForm
+from ptr.runtime.matrices import Copy, is_assembled
+from ptr.runtime.vectors import Array, dots
+
+
+@dataclass
+class SecantState:
+    scale: float = 1.0
+    pairs: int = 0
+
+
+class Secant(Hessian, ABC):
+    """Pairs (s, change in the Lagrangian's gradient), without the slacks, in which L is linear.
+
+    Both gradients take the new multipliers. A shell Jacobian cannot be kept from the old point,
+    so then both take the old ones.
+    """
+
+    def __init__(self, nlp: StandardForm) -> None:
+        super().__init__(nlp)
+        self.state = SecantState()
+        self._x, self._g, self._s, self._change = (self.like(nlp.variables) for _ in range(4))
+        self._y = self.like(nlp.rows)
+        self._copy = self.keep(Copy())
+        self._jacobian: PETSc.Mat | None = None
+
+    def anchor(self, point: Point, y: PETSc.Vec) -> None:
+        point.x.copy(self._x)
+        if is_assembled(self.nlp.jacobian):
+            self._jacobian = self._copy.of(self.nlp.jacobian)
+            point.g.copy(self._g)
+        else:
+            y.copy(self._y)
+            self.nlp.lagrangian_gradient(point, y, self._g)
+
+    def moved(self, point: Point, y: PETSc.Vec) -> None:
+        s, change = self._s, self._change
+        if self._jacobian is not None:
+            self._jacobian.multTransposeAdd(y, self._g, self._g)
+        self.nlp.lagrangian_gradient(point, self._y if self._jacobian is None else y, change)
+        change.axpy(-1.0, self._g)
+        s.waxpy(-1.0, self._x, point.x)
+        s.array[self.nlp.slacks] = change.array[self.nlp.slacks] = 0.0
+        length, size = np.sqrt(dots((s, s), (change, change)))
+        if length > 0 and np.isfinite(size / length):
+            s.scale(1 / length)
+            change.scale(1 / length)
+            self._update(s, change)
+        self.anchor(point, y)
+
+    @abstractmethod
+    def _update(self, s: PETSc.Vec, change: PETSc.Vec) -> None:
+        """Takes a pair with |s| = 1."""
+
+
+def damp(change: Array, image: Array, slope: float, curvature: float) -> Array:
+    """Powell's damping (Lalee, Nocedal and Plantenga, 4.4): image = W s, slope = s'change."""
+    if slope >= 0.2 * curvature:
+        return change
+    theta = 0.8 * curvature / (curvature - slope)
+    return theta * change + (1 - theta) * image

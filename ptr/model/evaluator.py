@@ -1,0 +1,195 @@
+"""The user's problem as an `Nlp`. Every callback is counted, timed and guarded here."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.model import checks
+from ptr.model.nlp import Box, Nlp, Point
+from ptr.model.problem import Problem
+from ptr.runtime.errors import InputError
+from ptr.runtime.matrices import Copy, Pattern, is_assembled, shell
+from ptr.runtime.resources import Owner
+from ptr.runtime.run import Run
+from ptr.runtime.vectors import anywhere, maxima
+
+HessianSource = Callable[[Point, float, PETSc.Vec], PETSc.Mat]
+_CONVERTIBLE = ("dense", "baij")
+
+
+class Evaluator(Nlp):
+    """Attributes:
+    source: Where second derivatives come from. It starts as the problem's own, if it has any.
+    """
+
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self.problem, self.run = problem, run
+        with run.team.together():
+            checks.check_parts(problem)
+        self.variables, self.rows = problem.start, self._make_rows()
+        self.metric, self.preconditioner = problem.inner_product, problem.state_preconditioner
+        self.constant_objective = problem.objective is None
+        self._stand_ins: dict[str, PETSc.Mat] = {}
+        self._read_structure()
+        self.exact = problem.hessian_matrix is not None or problem.hessian_product is not None
+        self.source: HessianSource = self.exact_hessian
+        # Differences of gradients overwrite the user's Jacobian, so then the methods get a copy.
+        differences = not self.exact or run.options.hessian not in ("auto", "exact")
+        self._private = self.keep(Copy()) if differences else None
+        if problem.jacobian_matrix is None:
+            sizes, none = (self.rows.getSizes(), self.variables.getSizes()), np.zeros(0, int)
+            self.jacobian = self.keep(Pattern(run.comm, sizes, none, none)).matrix
+
+    @property
+    def assembled(self) -> bool:
+        """Whether the Jacobian will have entries to read."""
+        return self.problem.jacobian_matrix is None or _is_stored(self.problem.jacobian_matrix)
+
+    def _make_rows(self) -> PETSc.Vec:
+        problem = self.problem
+        if problem.constraint_vector is not None:
+            return problem.constraint_vector
+        matrix = problem.jacobian_matrix
+        sizes = (0, 0) if matrix is None else matrix.getSizes()[0]
+        return self.keep(PETSc.Vec().createMPI(sizes, comm=problem.start.getComm()))
+
+    def _read_structure(self) -> None:
+        problem, self.states = self.problem, None
+        bounds = limits = None
+        equalities = problem.constraint_lower is None and problem.constraint_upper is None
+        free = problem.lower is None and problem.upper is None
+        with self.run.team.together():
+            if not free:
+                name = problem.variable_name
+                bounds = checks.read_box(problem.lower, problem.upper, self.variables, name)
+            if not equalities:
+                sides = (problem.constraint_lower, problem.constraint_upper)
+                limits = checks.read_box(*sides, self.rows, problem.constraint_name)
+        if problem.states is not None:
+            usable = problem.states.getSize() == self.m
+            with self.run.team.together():
+                states = checks.read_states(problem.states, self.variables, self.rows)
+            self.states = states if usable else None
+            if not usable:
+                self.run.note("the states are not used, as there is not one for each constraint")
+        self.bounds = self._unless_all(bounds, -np.inf, np.inf)
+        self.limits = self._unless_all(limits, 0.0, 0.0)
+
+    def _unless_all(self, box: Box | None, lower: float, upper: float) -> Box | None:
+        differs = box is not None and ((box.lower != lower) | (box.upper != upper))
+        return box if anywhere(self.run.comm, differs) else None
+
+    def new_point(self, owner: Owner) -> Point:
+        return Point(owner.like(self.variables), owner.like(self.rows), owner.like(self.variables))
+
+    def call(self, activity: str, callback: Callable[..., Any] | None, *arguments: Any) -> Any:
+        """Runs the user's code, and assembles the `Vec` that it may have written."""
+        if callback is None:
+            return None
+        with self.run.timing(activity):
+            with self.run.team.together():
+                returned = callback(*arguments)
+            if len(arguments) > 1 and isinstance(arguments[-1], PETSc.Vec):
+                arguments[-1].assemble()
+        return returned
+
+    def evaluate(self, point: Point) -> bool:
+        self.run.counts["functions"] += 1
+        objective = self._objective if self.problem.objective else None
+        f = self.call("functions", objective, point.x) or 0.0
+        self.call("functions", self.problem.constraints, point.x, point.c)
+        highest, negated = maxima(self.run.comm, [f, -f]).tolist()
+        point.f, point.violation = highest, point.c.norm()
+        if not math.isfinite(highest + negated):
+            point.f = self.run.comm.allreduce(f)
+            return False
+        if highest + negated > 1e-10 * max(abs(highest), abs(negated)):
+            raise InputError(
+                f"the objective is {-negated:g} on one rank and {highest:g} on another:"
+                " it must return the global value on every rank"
+            )
+        return math.isfinite(point.violation)
+
+    def _objective(self, x: PETSc.Vec) -> float:
+        assert self.problem.objective is not None
+        value = self.problem.objective(x)
+        try:
+            return float(value)
+        except (TypeError, ValueError):
+            raise InputError(f"the objective must return a number, not {value!r}") from None
+
+    def differentiate(self, point: Point) -> bool:
+        jacobian = self.first_derivatives(point.x, point.g)
+        private = self._private is not None and is_assembled(jacobian)
+        self.jacobian = self._private.of(jacobian) if self._private and private else jacobian
+        return math.isfinite(point.g.norm()) and _is_finite(jacobian)
+
+    def first_derivatives(self, x: PETSc.Vec, g: PETSc.Vec) -> PETSc.Mat:
+        """Sets g and returns the Jacobian. An assembled `self.jacobian` need not follow."""
+        self.run.counts["gradients"] += 1
+        self.call("derivatives", self.problem.gradient, x, g)
+        if self.problem.jacobian_matrix is None:
+            return self.jacobian
+        return self._matrix("jacobian", self.problem.jacobian, self.rows, x)
+
+    def hessian(self, point: Point, sigma: float, y: PETSc.Vec) -> PETSc.Mat | None:
+        matrix = self.source(point, sigma, y)
+        return matrix if _is_finite(matrix) else None
+
+    def exact_hessian(self, point: Point, sigma: float, y: PETSc.Vec) -> PETSc.Mat:
+        self.run.counts["hessians"] += 1
+        problem = self.problem
+        if problem.hessian_matrix is not None:
+            return self._matrix("hessian", problem.hessian, self.variables, point.x, sigma, y)
+
+        def product(v: PETSc.Vec, out: PETSc.Vec) -> None:
+            self.call("derivatives", problem.hessian_product, point.x, sigma, y, v, out)
+
+        return self.stand_in("hessian", shell(self.variables, self.variables, product))
+
+    def _matrix(
+        self, name: str, callback: Callable[..., Any] | None, left: PETSc.Vec, *arguments: Any
+    ) -> PETSc.Mat:
+        """Fills one of the user's matrices, and returns it as AIJ or as a guarded shell."""
+        matrix = getattr(self.problem, f"{name}_matrix")
+        returned = self.call("derivatives", callback, *arguments, matrix)
+        if isinstance(returned, PETSc.Mat) and returned is not matrix:
+            matrix = returned
+            with self.run.team.together():
+                checks.check_matrix(name, matrix, left, self.variables)
+        stored = _is_stored(matrix)
+        # Only the ranks that set values know of them, so all must agree to assemble.
+        if stored and anywhere(self.run.comm, not matrix.assembled):
+            with self.run.timing("derivatives"):
+                matrix.assemble()
+        if is_assembled(matrix):
+            return matrix
+        if stored:
+            return self.stand_in(name, matrix.convert("aij", PETSc.Mat()))
+
+        def guarded(product: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda v, out: self.call("derivatives", product, v, out)
+
+        backward = guarded(matrix.multTranspose) if name == "jacobian" else None
+        return self.stand_in(name, shell(left, self.variables, guarded(matrix.mult), backward))
+
+    def stand_in(self, name: str, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Keeps a matrix made for one point. A shell Jacobian's first wrapper serves all points."""
+        if name == "jacobian" and name in self._stand_ins and not is_assembled(matrix):
+            self._stand_ins[name].setPythonContext(matrix.getPythonContext())
+            matrix.destroy()
+        else:
+            self.release(self._stand_ins.get(name))
+            self._stand_ins[name] = self.keep(matrix)
+        return self._stand_ins[name]
+
+
+def _is_stored(matrix: PETSc.Mat) -> bool:
+    return is_assembled(matrix) or matrix.getType().endswith(_CONVERTIBLE)
+
+
+def _is_finite(matrix: PETSc.Mat) -> bool:
+    return not is_assembled(matrix) or math.isfinite(matrix.norm(PETSc.NormType.FROBENIUS))

@@ -1,0 +1,160 @@
+"""The one problem form that methods see. The user's problem and each reformulation have it."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.runtime.resources import Owner
+from ptr.runtime.run import Run
+from ptr.runtime.vectors import Array
+
+
+@dataclass(eq=False)
+class Point:
+    """A point with its values. `parent` is the same point in the problem underneath."""
+
+    x: PETSc.Vec
+    c: PETSc.Vec
+    g: PETSc.Vec
+    parent: "Point | None" = None
+    f: float = math.nan
+    violation: float = math.nan
+    """The 2-norm of c."""
+
+    @property
+    def original(self) -> "Point":
+        """The same point in the user's problem."""
+        return self if self.parent is None else self.parent.original
+
+
+@dataclass(frozen=True)
+class Box:
+    """This rank's lower and upper limits, with infinities where there are none."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def pinned(self) -> Array:
+        """Where the limits leave no room for a point strictly between them."""
+        width = self.upper - self.lower
+        return np.asarray(np.isfinite(width) & (width <= 4 * np.spacing(np.abs(self.lower))))
+
+    def clip(self, values: Array) -> Array:
+        return np.asarray(np.clip(values, self.lower, self.upper))
+
+    def inside(self, values: Array, push: float) -> Array:
+        """Clips to a margin of `push` times the limit's size or the width, whichever is less."""
+        width = self.upper - self.lower
+        lower, upper = (
+            np.where(np.isfinite(limit), push * np.minimum(np.maximum(1, abs(limit)), width), 0)
+            for limit in (self.lower, self.upper)
+        )
+        return np.asarray(np.clip(values, self.lower + lower, self.upper - upper))
+
+
+class Nlp(Owner, ABC):
+    """min f(x) subject to c(x) in `limits` and x in `bounds`. Every method is collective.
+
+    Attributes:
+        variables, rows: Vectors whose layouts are those of x and c.
+        bounds: None if no rank has a bound.
+        limits: None if every constraint is c(x) = 0.
+        jacobian: At the point last differentiated. The object may change from point to point.
+        states: This rank's local indices of the PDE states, one for each of its rows.
+        metric: The inner product of the variables.
+    """
+
+    run: Run
+    variables: PETSc.Vec
+    rows: PETSc.Vec
+    bounds: Box | None
+    limits: Box | None
+    jacobian: PETSc.Mat
+    states: Array | None
+    preconditioner: PETSc.PC | PETSc.Mat | None
+    metric: PETSc.Mat | None
+    constant_objective: bool
+
+    @property
+    def n(self) -> int:
+        return int(self.variables.getSize())
+
+    @property
+    def m(self) -> int:
+        return int(self.rows.getSize())
+
+    @abstractmethod
+    def new_point(self, owner: Owner) -> Point: ...
+
+    @abstractmethod
+    def evaluate(self, point: Point) -> bool:
+        """Sets f and c, and tells whether they are finite."""
+
+    @abstractmethod
+    def differentiate(self, point: Point) -> bool:
+        """Sets g and `jacobian` at an evaluated point, and tells whether they are finite."""
+
+    @abstractmethod
+    def hessian(self, point: Point, sigma: float, y: PETSc.Vec) -> PETSc.Mat | None:
+        """The Hessian of sigma f + y'c, valid until the next call. None if it is not finite."""
+
+    def lagrangian_gradient(self, point: Point, y: PETSc.Vec, out: PETSc.Vec) -> None:
+        """g + J'y at the point last differentiated."""
+        self.jacobian.multTranspose(y, out)
+        out.axpy(1.0, point.g)
+
+
+class Reformulation(Nlp):
+    """A problem defined by another with the same rows. It shares the vectors it leaves alone."""
+
+    def __init__(self, parent: Nlp) -> None:
+        self.parent = parent
+        self.run, self.variables, self.rows = parent.run, parent.variables, parent.rows
+        self.bounds, self.limits, self.metric = parent.bounds, parent.limits, parent.metric
+        self.states, self.preconditioner = parent.states, parent.preconditioner
+        self.constant_objective = parent.constant_objective
+
+    def new_point(self, owner: Owner) -> Point:
+        return self._around(self.parent.new_point(owner), owner)
+
+    def adopt(self, inner: Point, owner: Owner) -> Point:
+        """The point for the parent's last differentiated one, at no cost in evaluations."""
+        point = self._around(inner, owner)
+        self._pull_variables(point, inner)
+        self._pull_values(point, inner)
+        self._pull_derivatives(point, inner)
+        return point
+
+    def evaluate(self, point: Point) -> bool:
+        assert point.parent is not None
+        self._push_variables(point, point.parent)
+        if not self.parent.evaluate(point.parent):
+            return False
+        self._pull_values(point, point.parent)
+        return math.isfinite(point.violation)
+
+    def differentiate(self, point: Point) -> bool:
+        assert point.parent is not None
+        if not self.parent.differentiate(point.parent):
+            return False
+        self._pull_derivatives(point, point.parent)
+        return True
+
+    @abstractmethod
+    def _around(self, inner: Point, owner: Owner) -> Point: ...
+
+    def _push_variables(self, point: Point, inner: Point) -> None:
+        """Nothing to do where x is shared."""
+
+    def _pull_variables(self, point: Point, inner: Point) -> None:
+        """Nothing to do where x is shared."""
+
+    @abstractmethod
+    def _pull_values(self, point: Point, inner: Point) -> None: ...
+
+    @abstractmethod
+    def _pull_derivatives(self, point: Point, inner: Point) -> None: ...

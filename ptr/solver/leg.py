@@ -1,0 +1,87 @@
+"""One method's run from one starting point, with the reformulations that it needs."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.hessians.choice import make_hessian
+from ptr.methods.base import Standing
+from ptr.model import checks
+from ptr.model.evaluator import Evaluator
+from ptr.model.nlp import Point
+from ptr.model.scaling import Scaling
+from ptr.model.standard import StandardForm
+from ptr.runtime.errors import InputError
+from ptr.runtime.resources import Owner
+from ptr.runtime.status import Status
+from ptr.solver.plan import METHODS, RESTORATION, Attempt
+from ptr.solver.stopping import StoppingTest, Verdict
+
+_PUSH, _WARM_PUSH = 1e-2, 1e-6
+
+
+class UnusableStart(InputError):
+    """The functions are not finite where a leg should begin."""
+
+
+class Leg(Owner):
+    def __init__(self, user: Evaluator, attempt: Attempt) -> None:
+        self._user, self.attempt = user, attempt
+
+    def open(self, origin: PETSc.Vec, *, warm: bool) -> None:
+        """Evaluates at the origin, and builds the method there. Collective."""
+        user, kind = self._user, METHODS[self.attempt.method]
+        push = _WARM_PUSH if warm else _PUSH
+        first = user.new_point(self)
+        # A method that may touch the bounds still leaves one on which a function is undefined.
+        for margin in [push] if kind.interior or user.bounds is None else [0.0, push]:
+            origin.copy(first.x)
+            if user.bounds is not None:
+                first.x.array[:] = user.bounds.inside(origin.array_r, margin)
+            valued = user.evaluate(first)
+            if valued and user.differentiate(first):
+                break
+        else:
+            raise self._explain(first, valued=valued)
+        scaled = user.run.options.scaling and self.attempt.method != RESTORATION
+        self.scaling = self.keep(Scaling(user, first if scaled else None))
+        self.nlp = nlp = self.keep(StandardForm(self.scaling, slacks=kind.slacks))
+        point = nlp.adopt(self.scaling.adopt(first, self), self)
+        if kind.interior and nlp.bounds is not None:
+            nlp.move_slacks(point, nlp.bounds.inside(point.x.array_r, push)[nlp.slacks])
+        hessian = self.keep(make_hessian(self.attempt.hessian, nlp, user))
+        self.method = self.keep(kind(nlp, point, hessian))
+
+    def _explain(self, point: Point, *, valued: bool) -> UnusableStart:
+        problem = self._user.problem
+        try:
+            with self._user.run.team.together():
+                if not np.isfinite(point.f):
+                    raise InputError(f"the objective is {point.f}")
+                checks.check_finite("the constraint function", point.c, problem.constraint_name)
+                checks.check_finite("the gradient", point.g, problem.variable_name)
+                raise InputError(f"the {'Jacobian' if valued else 'violation'} is not finite")
+        except InputError as error:
+            return UnusableStart(f"at the starting point, {error}")
+
+    def start(self, multipliers: PETSc.Vec | None) -> None:
+        if multipliers is not None:
+            self.scaling.import_multipliers(multipliers, self.method.y)
+        if self.nlp.n:
+            self.method.start(warm=multipliers is not None)
+
+    @property
+    def point(self) -> Point:
+        """The current point of the user's problem."""
+        return self.method.point.original
+
+    def judge(self, test: StoppingTest) -> Verdict:
+        self.scaling.export_multipliers(self.method.y, test.y)
+        if self.attempt.method == RESTORATION:
+            test.y.zeroEntries()  # its multipliers belong to the violation, not to the objective
+        return test.judge(self.point)
+
+    def iterate(self, verdict: Verdict) -> Status | None:
+        if not self.nlp.n:
+            return Status.INFEASIBLE
+        gap = verdict.gap * self.scaling.objective_factor
+        return self.method.iterate(Standing(verdict.infeasibility, verdict.stationarity, gap))

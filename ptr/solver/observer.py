@@ -1,0 +1,70 @@
+"""What happens between iterations: the monitor, the callback, limits and checkpoints."""
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+from ptr.runtime.progress import HEADING, Progress
+from ptr.runtime.resources import Owner
+from ptr.runtime.run import Run
+from ptr.runtime.signals import StopRequests
+from ptr.runtime.status import Status
+from ptr.runtime.vectors import maxima
+from ptr.solver import restart
+from ptr.solver.course import Course
+
+Callback = Callable[[Progress, PETSc.Vec], object]
+
+
+class Observer(Owner):
+    def __init__(self, run: Run, callback: Callback | None) -> None:
+        self._run, self._callback, options = run, callback, run.options
+        listen = options.signals == "yes" or (options.signals == "auto" and options.checkpoint)
+        self._requests = self.keep(StopRequests(listen=bool(listen)))
+        self.history: list[Progress] = []
+        self._saved_at, self._saved_iteration, self._headed = 0.0, -1, False
+
+    def __call__(self, course: Course) -> Status | None:
+        """Collective. The clock and signals differ between ranks, so all take the largest."""
+        run, options, progress = self._run, self._run.options, self._record(course)
+        stop = False
+        if self._callback is not None:
+            with run.team.together():
+                stop = bool(self._callback(progress, course.leg.point.x))
+        asked, seconds = maxima(run.comm, [stop or self._requests.received, run.seconds])
+        if options.checkpoint and seconds - self._saved_at >= options.checkpoint_interval:
+            self.save(course)
+            self._saved_at = seconds
+        if asked:
+            return Status.INTERRUPTED
+        return Status.TIME_LIMIT if seconds >= options.time_limit else None
+
+    def _record(self, course: Course) -> Progress:
+        run, verdict, state = self._run, course.verdict, course.leg.method.state
+        progress = Progress(
+            iteration=course.state.iteration,
+            method=course.state.method,
+            objective=verdict.objective,
+            constraint_violation=verdict.violation,
+            optimality=verdict.optimality,
+            step=float(state.step),
+            radius=float(state.radius),
+            function_evaluations=run.counts["functions"],
+            cg_iterations=run.counts["cg"],
+            seconds=run.comm.bcast(run.seconds),
+        )
+        if not self.history or self.history[-1].iteration < progress.iteration:
+            self.history.append(progress)
+        if run.options.monitor:
+            run.say(progress.line() if self._headed else f"{HEADING}\n{progress.line()}")
+            self._headed = True
+        return progress
+
+    def save(self, course: Course) -> None:
+        """A failure must not cost the user the solve, so it becomes a note."""
+        if self._saved_iteration != course.state.iteration:
+            try:
+                restart.save(course, self.history)
+            except OSError as error:
+                self._run.note(f"a checkpoint was not written, and any earlier one stays: {error}")
+            self._saved_iteration = course.state.iteration

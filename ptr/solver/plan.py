@@ -1,0 +1,91 @@
+"""Which methods to run on a problem, and with which Hessians."""
+
+from dataclasses import dataclass
+
+from ptr.linalg.choice import is_small
+from ptr.methods.auglag import Auglag
+from ptr.methods.base import Method
+from ptr.methods.filter_auglag import FilterAuglag
+from ptr.methods.interior import Interior
+from ptr.methods.interior_cg import InteriorCg
+from ptr.methods.restoration import Restoration
+from ptr.methods.sqp import ByrdOmojokun, Etr
+from ptr.methods.vardi import Vardi
+from ptr.model.evaluator import Evaluator
+from ptr.runtime.errors import InputError
+from ptr.runtime.matrices import is_assembled
+from ptr.runtime.vectors import anywhere
+
+RESTORATION = "restoration"
+METHODS: dict[str, type[Method]] = {
+    "sqp": ByrdOmojokun,
+    "etr": Etr,
+    "interior": Interior,
+    "interior-cg": InteriorCg,
+    "auglag": Auglag,
+    "filter-auglag": FilterAuglag,
+    "vardi": Vardi,
+    RESTORATION: Restoration,
+}
+_EQUALITIES_ONLY = ("sqp", "etr", "vardi")
+_DENSE_SECANT = 100
+
+
+@dataclass(frozen=True)
+class Attempt:
+    method: str
+    hessian: str
+
+
+def has_inequalities(user: Evaluator) -> bool:
+    """Whether any bound or constraint leaves room on one side. Collective."""
+    bounds, limits, found = user.bounds, user.limits, False
+    if bounds is not None:
+        found = (~bounds.pinned & ((bounds.lower > -1e300) | (bounds.upper < 1e300))).any()
+    return anywhere(user.run.comm, found or (limits is not None and not limits.pinned.all()))
+
+
+def plan(user: Evaluator) -> list[Attempt]:
+    """The attempts in order, each from the user's start. Only `auto` makes more than one."""
+    options, inequalities = user.run.options, has_inequalities(user)
+    method, assembled = options.method, user.assembled
+    if method in _EQUALITIES_ONLY and inequalities:
+        raise InputError(
+            f"method '{method}' takes equality constraints only, and this problem has bounds or"
+            " inequalities: use 'interior'"
+        )
+    if method in ("vardi", "etr") and not assembled:
+        raise InputError(f"method '{method}' needs an assembled Jacobian: use 'sqp'")
+    hessian = _hessian(user, method)
+    if method == "vardi" and hessian in ("exact", "differences"):
+        _check_vardi(user, hessian)
+    if method != "auto":
+        return [Attempt(method, hessian)]
+    pde = user.states is not None
+    first = "sqp" if not inequalities else "interior" if assembled and not pde else "interior-cg"
+    attempts = [Attempt(first, hessian)]
+    if options.hessian == "auto" and not user.exact and is_small(user):
+        hessian = "differences"
+        attempts.append(Attempt(first, hessian))
+    if not pde:
+        others = ["interior", "auglag"] if not inequalities else ["auglag", "interior-cg"]
+        attempts += [Attempt(other, hessian) for other in others if other != first]
+    return attempts
+
+
+def _hessian(user: Evaluator, method: str) -> str:
+    wanted, small = user.run.options.hessian, user.n <= _DENSE_SECANT
+    if wanted != "auto":
+        return wanted
+    if method == "vardi":
+        return "bfgs" if small else "lbfgs"
+    return "exact" if user.exact else "bfgs" if small and method != "etr" else "lbfgs"
+
+
+def _check_vardi(user: Evaluator, hessian: str) -> None:
+    matrix = user.problem.hessian_matrix
+    assembled = matrix is not None and is_assembled(matrix)
+    if hessian == "differences" or not assembled or not user.run.has("mumps"):
+        raise InputError(
+            "method 'vardi' needs a quasi-Newton Hessian, or an assembled one and MUMPS: use 'sqp'"
+        )

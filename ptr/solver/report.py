@@ -1,0 +1,96 @@
+"""Turning the end of a course into a result, and printing what the options ask for."""
+
+from dataclasses import asdict
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.model.nlp import Point
+from ptr.runtime.progress import Progress
+from ptr.runtime.resources import Owner
+from ptr.runtime.status import Status
+from ptr.solver.course import Course
+from ptr.solver.result import Result
+
+_MESSAGES = {
+    Status.CONVERGED: "The point satisfies the optimality conditions.",
+    Status.INFEASIBLE: "The violation has a local minimum here, and it is not zero.",
+    Status.UNBOUNDED: "The objective falls without limit at feasible points.",
+    Status.STALLED: "No step makes progress, and the point is no solution. Check the derivatives.",
+    Status.ITERATION_LIMIT: "The iteration limit was reached.",
+    Status.TIME_LIMIT: "The time limit was reached.",
+    Status.EVALUATION_ERROR: "The functions or derivatives are not finite at any step tried.",
+    Status.INTERRUPTED: "A signal or the callback asked to stop.",
+}
+_LISTED = 5
+
+
+def conclude(course: Course, status: Status, history: list[Progress]) -> Result:
+    """Judges the best point afresh if it is not the current one. Collective."""
+    run, user, test = course.run, course.user, course.test
+    with Owner() as owner:
+        if course.at_best or status is Status.UNBOUNDED:
+            point, verdict = course.leg.point, course.verdict
+        else:
+            point = user.new_point(owner)
+            course.best_x.copy(point.x)
+            course.best_y.copy(test.y)
+            user.evaluate(point)
+            user.differentiate(point)
+            verdict = test.judge(point)
+        if verdict.converged or status is Status.CONVERGED:
+            status = Status.CONVERGED if verdict.converged else Status.STALLED
+        worst = [] if verdict.feasible else _most_violated(course, point)
+        names = ", ".join(f"{name} by {amount:.3g}" for name, amount in worst)
+        with run.timing("other"):
+            seconds = run.comm.bcast(run.seconds)
+        return Result(
+            status=status,
+            message=_MESSAGES[status] + f" Most violated: {names}." * (status is Status.INFEASIBLE),
+            method=course.state.best_by[0],
+            backend=course.leg.method.backend if course.at_best else course.state.best_by[1],
+            notes=list(run.notes),
+            x=point.x.copy(),
+            multipliers=test.y.copy(),
+            bound_multipliers=test.z.copy(),
+            objective=verdict.objective,
+            constraint_violation=verdict.violation,
+            optimality=verdict.optimality,
+            most_violated=worst,
+            iterations=course.state.iteration,
+            function_evaluations=run.counts["functions"],
+            gradient_evaluations=run.counts["gradients"],
+            hessian_evaluations=run.counts["hessians"],
+            cg_iterations=run.counts["cg"],
+            linear_iterations=run.counts["linear"],
+            seconds=seconds,
+            timings=dict(run.timings),
+            history=history,
+            _problem=user.problem,
+        )
+
+
+def _most_violated(course: Course, point: Point) -> list[tuple[str, float]]:
+    amounts, first = np.abs(course.test.excess(point)), point.c.getOwnershipRange()[0]
+    places = [int(i) for i in np.argsort(-amounts, kind="stable")[:_LISTED] if amounts[i] > 0]
+    mine = [(course.user.problem.constraint_name(first + i), float(amounts[i])) for i in places]
+    everyone = [entry for part in course.run.comm.allgather(mine) for entry in part]
+    return sorted(everyone, key=lambda entry: -entry[1])[:_LISTED]
+
+
+def announce(course: Course, result: Result) -> None:
+    """`-ptr_converged_reason` and `-ptr_view`."""
+    run = course.run
+    if run.options.converged_reason:
+        outcome = "converged" if result.success else f"did not converge due to {result.status}"
+        run.say(f"  {run.prefix[:-1]} solve {outcome} iterations {result.iterations}")
+    if not run.options.view:
+        return
+    facts = {"ranks": run.comm.size, "variables": course.user.n, "constraints": course.user.m}
+    facts |= {k: v for k, v in vars(result).items() if isinstance(v, str | int | float)}
+    lines = [f"  {name.replace('_', ' ')}: {value}" for name, value in facts.items()]
+    lines += [f"  -{run.prefix}{name} {value}" for name, value in asdict(run.options).items()]
+    run.say("\n".join([f"ptr Object: ({run.prefix})", *lines]))
+    if hasattr(course.leg, "method"):
+        for ksp in course.leg.method.solvers():
+            ksp.view(PETSc.Viewer.STDOUT(run.comm))

@@ -1,0 +1,113 @@
+"""Writing a solve's whole state as a checkpoint, and going on from one."""
+
+import math
+from dataclasses import asdict, astuple, dataclass, fields
+from typing import Any
+
+from petsc4py import PETSc
+
+from ptr.runtime import checkpoint
+from ptr.runtime.errors import InputError
+from ptr.runtime.progress import Progress
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import Array, anywhere
+from ptr.solver.course import Course
+
+
+@dataclass
+class _Record:
+    """Beside the algorithms' state: what the user has been told, and what to check on loading."""
+
+    counts: dict[str, int]
+    notes: list[str]
+    history: list[Any]
+    objective: float
+    misfit: float
+
+
+class _Archive(Owner):
+    """Stores a method's vectors as two in the user's layouts, variables and slacks."""
+
+    def __init__(self, course: Course, saved: checkpoint.Saved | None = None) -> None:
+        self._course, self._saved = course, saved
+        self.loading = saved is not None
+        self.values: dict[str, Any] = {}
+        self.vectors: dict[str, PETSc.Vec] = {}
+
+    def fields(self, name: str, state: Any) -> None:
+        if self._saved is None:
+            self.values[name] = asdict(state)
+            return
+        # A field that an older release did not write keeps its default.
+        stored = self._saved.values.get(name, {})
+        for declared in fields(state):
+            setattr(state, declared.name, stored.get(declared.name, getattr(state, declared.name)))
+
+    def vector(self, name: str, vector: PETSc.Vec) -> None:
+        if self._saved is None:
+            self.vectors[name] = self.keep(vector.copy())
+        else:
+            self._saved.load(name, vector)
+
+    def variables(self, name: str, values: Array) -> None:
+        nlp, user = self._course.leg.nlp, self._course.user
+        with Owner() as owner:
+            whole, x, slacks = (owner.like(v) for v in (nlp.variables, user.variables, user.rows))
+            whole.array[:] = values
+            nlp.split(whole, x, slacks)
+            self.vector(name, x)
+            if anywhere(user.run.comm, len(nlp.slack_rows) > 0):
+                self.vector(f"{name}.slacks", slacks)
+            nlp.join(x, slacks, whole)
+            values[:] = whole.array_r
+
+
+def _identity(course: Course) -> dict[str, Any]:
+    options = course.run.options
+    sizes = {"variables": course.user.n, "constraints": course.user.m}
+    names = ("method", "hessian", "lbfgs_pairs", "scaling", "null_space")
+    return sizes | {name: getattr(options, name) for name in names}
+
+
+def save(course: Course, history: list[Progress]) -> None:
+    """Raises OSError on all ranks if it cannot, and then the previous checkpoint stays."""
+    run, verdict = course.run, course.verdict
+    rows = [astuple(row) for row in history]
+    record = _Record(dict(run.counts), run.notes, rows, verdict.objective, verdict.misfit)
+    with run.timing("checkpoints"), _Archive(course) as archive:
+        archive.fields("record", record)
+        course.persist(archive)
+        course.leg.method.persist(archive)
+        folder = run.options.checkpoint
+        checkpoint.write(folder, run.comm, _identity(course), archive.values, archive.vectors)
+
+
+def load(course: Course) -> list[Progress]:
+    """Puts the course where the checkpoint left it, and returns the history so far."""
+    run, folder = course.run, course.run.options.restart
+    saved = checkpoint.read(folder, run.comm, _identity(course))
+    record = _Record({}, [], [], math.nan, math.nan)
+    with run.timing("checkpoints"), _Archive(course, saved) as archive:
+        archive.fields("record", record)
+        course.persist(archive)
+        course.leg.method.persist(archive)
+    if not course.resume() or not _same(course, record):
+        raise InputError(
+            f"cannot restart from {folder}: it belongs to another problem, or to one whose order"
+            " of unknowns depends on the number of ranks. The objective and the violation at its"
+            f" point were {record.objective:.9g} and {record.misfit:.3g}, and are no longer."
+        )
+    run.counts.clear()
+    run.counts.update(record.counts)
+    run.notes[:] = record.notes
+    return [Progress(*row) for row in record.history]
+
+
+def _same(course: Course, record: _Record) -> bool:
+    verdict, rounding = course.verdict, 1e-12 * course.leg.point.x.norm()
+    scale = course.test.scales
+    pairs = (
+        (verdict.objective, record.objective, 1e-12 * scale.objective),
+        (verdict.misfit, record.misfit, rounding + 1e-12 * scale.violation),
+    )
+    return all(math.isclose(now, then, rel_tol=1e-8, abs_tol=tiny) for now, then, tiny in pairs)

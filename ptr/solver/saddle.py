@@ -1,0 +1,81 @@
+"""The second-order check, which keeps every method from stopping at a saddle."""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.hessians.choice import make_hessian
+from ptr.linalg.choice import Fallbacks
+from ptr.model.evaluator import Evaluator
+from ptr.model.nlp import Point
+from ptr.model.standard import StandardForm
+from ptr.runtime.matrices import Scaled
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import Array, anywhere, dots
+from ptr.steps.radius import first_radius
+from ptr.steps.saddle import negative_curvature
+
+
+def leave_saddle(user: Evaluator, point: Point, y: PETSc.Vec, out: PETSc.Vec) -> bool:
+    """Looks for negative curvature along the constraints that have multipliers.
+
+    `point` is a first-order solution, and was the last to be differentiated. If the Lagrangian
+    does fall along such a direction, `out` is a lower point to go on from.
+    """
+    with Owner() as owner:
+        nlp = owner.keep(StandardForm(user))
+        here = nlp.adopt(point, owner)
+        mask, direction, work = (owner.like(nlp.variables) for _ in range(3))
+        nlp.lagrangian_gradient(here, y, work)
+        mask.array[:] = _free(nlp, here, work)
+        if not anywhere(user.run.comm, mask.array_r):
+            return False
+        source, kind = user.source, "exact" if user.exact else "differences"
+        curvature = owner.keep(make_hessian(kind, nlp, user)).at(here, y)
+        user.source = source
+
+        def product(v: PETSc.Vec, result: PETSc.Vec) -> None:
+            work.pointwiseMult(mask, v)
+            curvature.mult(work, result)
+            result.pointwiseMult(mask, result)
+
+        if anywhere(user.run.comm, mask.array_r == 0):
+            nlp.jacobian = owner.keep(Scaled(nlp.rows, nlp.variables)).of(nlp.jacobian, None, mask)
+            nlp.states = nlp.preconditioner = None  # the mask may have made their block singular
+        nlp.metric = None
+        space = owner.keep(Fallbacks(nlp, automatic=True))
+        space.prepare(nlp.jacobian)
+        noise = 1e-6 if user.exact else 100 * math.sqrt(user.problem.derivative_error)
+        bend = negative_curvature(nlp, product, space, noise, direction)
+        direction.pointwiseMult(mask, direction)
+        return bend < 0 and _descend(nlp, here, y, direction, bend, out)
+
+
+def _free(nlp: StandardForm, point: Point, gradient: PETSc.Vec) -> Array:
+    """All but the variables that a bound multiplier holds."""
+    size = point.g.norm(PETSc.NormType.INFINITY)
+    if nlp.bounds is None:
+        return np.ones(point.x.getLocalSize())
+    x, pull = point.x.array_r, gradient.array_r
+    distance = np.where(pull > 0, x - nlp.bounds.lower, nlp.bounds.upper - x)
+    return np.asarray((np.abs(pull) <= 1e-4 * size) | (distance > 1e-3))
+
+
+def _descend(
+    nlp: StandardForm, here: Point, y: PETSc.Vec, direction: PETSc.Vec, bend: float, out: PETSc.Vec
+) -> bool:
+    with Owner() as owner:
+        trial = nlp.new_point(owner)
+        reach = first_radius(nlp, here)
+        for length in (0.1 * reach, -0.1 * reach, 1e-3 * reach, -1e-3 * reach):
+            trial.x.waxpy(length, direction, here.x)
+            if nlp.bounds is not None:
+                trial.x.array[:] = nlp.bounds.clip(trial.x.array_r)
+            if nlp.evaluate(trial):
+                after, before = dots((y, trial.c), (y, here.c))
+                fall = here.f + before - trial.f - after
+                if fall > max(-0.1 * bend * length**2, 1e-12 * abs(here.f)):
+                    trial.original.x.copy(out)
+                    return True
+    return False

@@ -1,0 +1,98 @@
+"""The way in for every problem."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.model import checks
+from ptr.model.evaluator import Evaluator
+from ptr.model.problem import Problem
+from ptr.runtime import checkpoint
+from ptr.runtime.database import read_options
+from ptr.runtime.errors import InputError
+from ptr.runtime.resources import Owner
+from ptr.runtime.run import Run
+from ptr.runtime.team import together
+from ptr.runtime.vectors import comm_of
+from ptr.solver import report, restart
+from ptr.solver.course import Course
+from ptr.solver.observer import Callback, Observer
+from ptr.solver.result import Result
+
+
+def solve(
+    problem: Any,
+    method: str | None = None,
+    *,
+    start: PETSc.Vec | Result | None = None,
+    multipliers: PETSc.Vec | None = None,
+    prefix: str = "",
+    callback: Callback | None = None,
+    **options: Any,
+) -> Result:
+    """Solves a `Problem` or a `Model`. Collective on its communicator.
+
+    Args:
+        problem: What to solve. It is left as it was.
+        method: The algorithm's name. The default, `auto`, chooses from the problem.
+        start: A point in place of the problem's own, or an earlier result for a warm start.
+        multipliers: The constraints' multipliers, for a warm start.
+        prefix: Put before `ptr_` in this solve's PETSc options.
+        callback: `callback(progress, x)` sees each iteration, and stops the solve if it is true.
+        options: Any of ptr's options. PETSc's options database overrides them.
+
+    Raises:
+        InputError: On every rank, if the problem, an option or a checkpoint cannot be used.
+    """
+    checks.check_petsc()
+    if not isinstance(problem, Problem):
+        if not hasattr(problem, "_compile"):
+            raise InputError(f"ptr solves a Problem or a Model, not a {type(problem).__name__}")
+        compiled = problem._compile()
+        try:
+            warm = {"start": start, "multipliers": multipliers}
+            return solve(compiled, method, prefix=prefix, callback=callback, **warm, **options)
+        finally:
+            compiled._finish()
+    if not (isinstance(problem.start, PETSc.Vec) and problem.start):
+        raise InputError("`start` must be a PETSc Vec that has not been destroyed")
+    comm = comm_of(problem.start)
+    with together(comm):
+        settings = read_options({"method": method, **options}, prefix)
+    if isinstance(start, Result):
+        start, multipliers = start.x, start.multipliers if multipliers is None else multipliers
+    with Run(comm, settings, prefix) as run, run.team.together(), Owner() as owner:
+        observer = owner.keep(Observer(run, callback))
+        user = owner.keep(Evaluator(problem, run))
+        return _solve(user, observer, problem.start if start is None else start, multipliers)
+
+
+def _solve(user: Evaluator, observer: Observer, x: PETSc.Vec, y: PETSc.Vec | None) -> Result:
+    options = user.run.options
+    _check_start(user, x, y)
+    if options.checkpoint:
+        checkpoint.check_writable(options.checkpoint, user.run.comm)
+    with Course(user) as course, np.errstate(all="ignore"):
+        if options.restart:
+            observer.history = restart.load(course)
+        else:
+            course.begin(x, y)
+        status = course.follow(observer)
+        if options.checkpoint:
+            observer.save(course)
+        result = report.conclude(course, status, observer.history)
+        report.announce(course, result)
+        return result
+
+
+def _check_start(user: Evaluator, x: PETSc.Vec, y: PETSc.Vec | None) -> None:
+    given = [("the start", x, user.variables, user.problem.variable_name)]
+    if y is not None:
+        given.append(("the multipliers' start", y, user.rows, user.problem.constraint_name))
+    with user.run.team.together():
+        for what, vector, like, name in given:
+            if not (isinstance(vector, PETSc.Vec) and vector):
+                raise InputError(f"{what} must be a PETSc Vec that has not been destroyed")
+            checks.check_layout(what, "entries", vector.getSizes(), like)
+            checks.check_finite(what, vector, name)

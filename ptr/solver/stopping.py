@@ -1,0 +1,194 @@
+"""The stopping test. It reads the user's problem, a point and multipliers, and nothing else.
+
+A point must pass two tests. The absolute one, on max norms, is (3.22) to (3.24) of Waltz et al.
+It is too weak on fine grids, where every residual carries a power of the mesh width. So the
+scaled one compares 1-norms, which are the integrals that the sums stand for, with the change that
+a relative change of x would make.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.model.evaluator import Evaluator
+from ptr.model.nlp import Box, Point
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import EPSILON, Array, maxima, scramble, sums
+
+_NEAR = 0.1
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Attributes:
+    violation, optimality: Max norms, as the user sees them.
+    misfit: The 2-norm of the violation.
+    infeasibility, stationarity, complementarity: Multiples of what the test allows.
+    gap: The sum of complementarity products that the test allows.
+    """
+
+    objective: float
+    violation: float
+    optimality: float
+    misfit: float
+    infeasibility: float
+    stationarity: float
+    complementarity: float
+    gap: float
+
+    @property
+    def feasible(self) -> bool:
+        return self.infeasibility <= 1
+
+    @property
+    def converged(self) -> bool:
+        return self.feasible and self.stationarity <= 1 and self.complementarity <= 1
+
+
+@dataclass
+class Scales:
+    """The largest sizes seen, for quantities that vanish at the solution."""
+
+    violation: float = 0.0
+    gradient: float = 0.0
+    objective: float = 0.0
+    probed: bool = False
+
+
+class StoppingTest(Owner):
+    """Attributes:
+    y: The multipliers to judge by. `judge` zeroes those whose limit is infinite.
+    z: After `judge`, the bound multipliers that fit best.
+    """
+
+    def __init__(self, user: Evaluator) -> None:
+        self._user, self._comm, self._options = user, user.run.comm, user.run.options
+        self.y, self._rows = self.like(user.rows), self.like(user.rows)
+        self.z, self._residual = self.like(user.variables), self.like(user.variables)
+        self.scales = Scales()
+
+    def judge(self, point: Point) -> Verdict:
+        """For the point last differentiated. Collective."""
+        options, scales = self._options, self.scales
+        tolerance = options.feasibility_tol or options.tol
+        excess = self.excess(point)
+        worst, total, square = self._norms(excess, squared=True)
+        steepest, slope, _ = self._norms(point.g.array_r)
+        scales.violation, scales.gradient = (
+            max(scales.violation, total),
+            max(scales.gradient, slope),
+        )
+        scales.objective = max(scales.objective, abs(point.f))
+        if slope == 0:
+            self.y.zeroEntries()
+        gap = self._allowed_gap(point)
+        products = self._fit_multipliers(point, gap)
+        residual, residual_sum, _ = self._norms(self._residual.array_r)
+        product, product_sum, _ = self._norms(products)
+        allowed = options.tol * (1.0 if options.stopping_test == "absolute" else max(1.0, steepest))
+        errors = [worst / tolerance, residual / allowed, product / allowed]
+        if options.stopping_test == "scaled":
+            close = max(errors) <= 1
+            # What the violation does to the objective, to first order.
+            effect = abs(sums(self._comm, [self.y.array_r @ excess])[0])
+            violation = self._allowed_violation(point, total, tolerance, refine=errors[0] <= 1)
+            if (
+                close
+                and residual_sum > options.tol * scales.gradient
+                and residual_sum > 0.01 * slope
+            ):
+                self._probe(point)
+            errors[0] = max(errors[0], _ratio(total, violation))
+            errors[1] = max(errors[1], _ratio(residual_sum, options.tol * scales.gradient))
+            errors[2] = max(errors[2], _ratio(product_sum + effect, gap))
+        return Verdict(point.f, worst, max(residual, product), math.sqrt(square), *errors, gap)
+
+    def excess(self, point: Point) -> Array:
+        """How far each of this rank's constraints lies beyond its limits."""
+        c, limits = point.c.array_r, self._user.limits
+        return c if limits is None else c - limits.clip(c)
+
+    def _norms(self, values: Array, *, squared: bool = False) -> tuple[float, float, float]:
+        work = self._rows if len(values) == self._rows.getLocalSize() else None
+        sizes = np.abs(values, out=work.array if work else None)
+        largest = maxima(self._comm, [sizes.max(initial=0.0)])[0]
+        total, square = sums(self._comm, [sizes.sum(), sizes @ sizes if squared else 0.0])
+        return float(largest), float(total), float(square)
+
+    def _allowed_gap(self, point: Point) -> float:
+        """The error allowed in f: a tenth of the tolerance, relative to f unless f vanishes."""
+        scales, size = self.scales, point.x.norm(PETSc.NormType.INFINITY)
+        vanishing = 1e-2 * min(1.0, max(scales.objective, scales.gradient * size) or 1.0)
+        return 0.1 * self._options.tol * max(abs(point.f), vanishing)
+
+    def _allowed_violation(self, point: Point, total: float, tol: float, *, refine: bool) -> float:
+        """Relative to J x. Where that cancels, relative to its terms, but m^2 times tighter,
+        since a discretised operator amplifies residuals by up to m^2."""
+        user = self._user
+        if total == 0:
+            return 1.0
+        user.jacobian.mult(point.x, self._rows)
+        floor = max(0.1 * tol / user.m**2, 20 * EPSILON)
+        allowed = max(0.1 * tol * self._rows.norm(PETSc.NormType.N1), floor * self.scales.violation)
+        if refine and total > allowed:
+            with Owner() as owner:
+                probe = owner.like(point.x)
+                scramble(probe)
+                probe.pointwiseMult(probe, point.x)
+                user.jacobian.mult(probe, self._rows)
+            terms = self._rows.norm(PETSc.NormType.N1) + point.c.norm(PETSc.NormType.N1)
+            allowed = max(allowed, floor * terms)
+        return float(allowed)
+
+    def _fit_multipliers(self, point: Point, gap: float) -> Array:
+        """Sets z and the residual, and returns each multiplier times its distance from its limit.
+
+        An entry of the Lagrangian's gradient counts as a bound multiplier where the bound is near
+        enough that the product is the smaller error.
+        """
+        user, products = self._user, [np.zeros(0)]
+        if user.limits is not None:
+            y = self.y.array
+            distance = _distance(user.limits, point.c.array_r, y)
+            y[np.isinf(distance)] = 0.0
+            products.append(y * np.where(np.isinf(distance) | user.limits.pinned, 0.0, distance))
+            del y
+        user.lagrangian_gradient(point, self.y, self._residual)
+        if user.bounds is not None:
+            residual, z = self._residual.array, self.z.array
+            distance = _distance(user.bounds, point.x.array_r, -residual)
+            reach = min(_NEAR, _ratio(gap, self._options.tol * self.scales.gradient))
+            distance = np.where(distance <= reach, distance, -1.0)
+            z[:] = np.where(distance >= 0, -residual, 0.0)
+            residual += z
+            products.append(z * distance)
+        return np.concatenate(products)
+
+    def _probe(self, point: Point) -> None:
+        """A start at which the gradient already vanishes shows no scale, so measure |H x| once."""
+        user = self._user
+        if self.scales.probed:
+            return
+        self.scales.probed = True
+        with Owner() as owner:
+            x, g = owner.like(point.x), owner.like(point.g)
+            x.axpby(1 - 1e-4, 0.0, point.x)
+            if user.bounds is not None:
+                x.array[:] = user.bounds.clip(x.array_r)
+            user.run.counts["gradients"] += 1
+            user.call("derivatives", user.problem.gradient, x, g)
+            g.axpy(-1.0, point.g)
+            change = 1e4 * g.norm(PETSc.NormType.N1)
+        if math.isfinite(change):
+            self.scales.gradient = max(self.scales.gradient, change)
+
+
+def _distance(box: Box, values: Array, multipliers: Array) -> Array:
+    """To the limit that each multiplier's sign points at."""
+    return np.maximum(np.where(multipliers > 0, box.upper - values, values - box.lower), 0.0)
+
+
+def _ratio(error: float, allowed: float) -> float:
+    return error / allowed if allowed > 0 else math.inf if error else 0.0

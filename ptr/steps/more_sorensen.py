@@ -1,0 +1,96 @@
+"""The trust-region subproblem by factorisations, after Moré and Sorensen (1983)."""
+
+import math
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+from ptr.model.nlp import Nlp
+from ptr.runtime.matrices import Product
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import dots, scramble
+from ptr.steps.geometry import to_sphere
+
+_SLACK = 0.1
+
+
+def hebden(shift: float, length: float, slope: float, radius: float) -> float:
+    """Newton's step on 1/|d(shift)| = 1/radius, where slope is the derivative of |d|."""
+    return shift - (length / radius) * (length - radius) / slope if slope < 0 else math.nan
+
+
+class MoreSorensen(Owner):
+    """Finds a shift >= 0 with H + shift I definite and d = -inv(H + shift I) g of the right length.
+
+    `factor(shift)` tells whether the matrix is definite, and `solve` then applies its inverse.
+    """
+
+    def __init__(self, nlp: Nlp, factor: Callable[[float], bool], solve: Product) -> None:
+        self._factor, self._solve = factor, solve
+        self._image, self._lowest = self.like(nlp.variables), self.like(nlp.variables)
+
+    def solve(self, gradient: PETSc.Vec, radius: float, d: PETSc.Vec) -> bool:
+        """Tells whether it found a step."""
+        guess = max(gradient.norm() / radius, 1e-30)
+        low, high, shift, found = 0.0, math.inf, 0.0, False
+        for _ in range(60):
+            proposal = math.nan
+            if self._factor(shift):
+                self._solve(gradient, d)
+                d.scale(-1.0)
+                length, found = d.norm(), True
+                if abs(length - radius) <= _SLACK * radius or (length < radius and shift == 0):
+                    break
+                if length > radius:
+                    low = shift
+                else:
+                    high = shift
+                    finished, singular = self._hard_case(gradient, shift, radius, d)
+                    if finished:
+                        return True
+                    low = max(low, singular)
+                self._solve(d, self._image)
+                if length > 0:
+                    proposal = hebden(shift, length, -d.dot(self._image) / length, radius)
+            else:
+                low = shift
+            if high - low <= 1e-12 * low:
+                break
+            shift = safeguard(proposal, low, high, guess)
+        if found:
+            d.scale(radius / max(radius, d.norm()))
+        return found
+
+    def _hard_case(
+        self, gradient: PETSc.Vec, shift: float, radius: float, d: PETSc.Vec
+    ) -> tuple[bool, float]:
+        """Completes a short step along the lowest eigenvector, if that is nearly optimal.
+
+        Also returns a lower bound on the shift that makes the matrix definite.
+        """
+        z = self._lowest
+        scramble(z)
+        for _ in range(3):
+            self._solve(z, self._image)
+            square, quotient = dots((self._image, self._image), (self._image, z))
+            if not 0 < square < math.inf:
+                return True, 0.0
+            z.axpby(1 / math.sqrt(square), 0.0, self._image)
+        curvature = quotient / square  # z'(H + shift I) z
+        start, cross, slope = dots((d, d), (d, z), (d, gradient))
+        if curvature > 0.9 * shift:  # H is flat along z, so the radius need not be reached
+            return shift * radius**2 <= -1e-3 * slope or shift * radius**2 < 1e-25, 0.0
+        reach = to_sphere(start, abs(cross), 1.0, radius)
+        finished = reach**2 * curvature <= _SLACK * (shift * radius**2 - slope)
+        if finished:
+            d.axpy(math.copysign(reach, cross), z)
+        return finished, shift - curvature
+
+
+def safeguard(proposal: float, low: float, high: float, guess: float) -> float:
+    """The proposed shift if it lies between the known limits, else another one that does."""
+    if low < proposal < high:
+        return proposal
+    if high == math.inf:
+        return max(10 * low, guess, 1e-8 if low else 0.0)
+    return max(math.sqrt(low * high), low + 1e-3 * (high - low))

@@ -1,0 +1,117 @@
+"""Vardi's step (3.2), in which the linearised constraints are relaxed to alpha(lambda) c."""
+
+import math
+
+from petsc4py import PETSc
+
+from ptr.linalg.choice import Fallbacks
+from ptr.linalg.curvature import Curvature
+from ptr.linalg.kkt import Inertia, KktSolver
+from ptr.model.nlp import Nlp, Point
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import dots, scramble
+from ptr.steps.more_sorensen import hebden, safeguard
+
+_SOFTNESS = 1e-10
+
+
+class RelaxedStep(Owner):
+    """KKT solves stand in for the paper's QR factors.
+
+    Where it drops dependent rows, c is replaced by its part in the range of J.
+
+    Attributes:
+        descent_multipliers: v-tilde of Theorem 3.2.
+        multipliers: v + dv, for the last step.
+        linear: c + J d.
+        change: g'd + d'Bd/2.
+        shift, relaxation: lambda and alpha.
+    """
+
+    def __init__(self, nlp: Nlp) -> None:
+        self._nlp = nlp
+        self._backend, self.kkt = self.keep(Fallbacks(nlp)), self.keep(KktSolver(nlp))
+        self.d, self._residual, self._work, self._rate = (
+            self.like(nlp.variables) for _ in range(4)
+        )
+        self.descent_multipliers, self.multipliers, self.linear, self._reachable, self._unused = (
+            self.like(nlp.rows) for _ in range(5)
+        )
+        self.shift, self.relaxation, self.change = 0.0, 1.0, 0.0
+
+    def linearise(self, point: Point, y: PETSc.Vec) -> float:
+        """Improves y to the least-squares multipliers, and returns the Lagrangian's gradient."""
+        self._point, self._y = point, y
+        self._backend.prepare(self._nlp.jacobian)
+        self._nlp.lagrangian_gradient(point, y, self._residual)
+        self._backend.multipliers(self._residual, y, 1e-8)
+        return float(self._residual.norm())
+
+    def prepare(self, curvature: Curvature) -> None:
+        """The per-point part."""
+        jacobian, work = self._nlp.jacobian, self._work
+        self._curvature = curvature
+        self.kkt.load(curvature, jacobian)
+        self._backend.newton(self._point.c, work, 1e-8)
+        self._distance = work.norm()
+        jacobian.mult(work, self._reachable)
+        self._y.copy(self.descent_multipliers)
+        self._backend.multipliers(work, self.descent_multipliers, 1e-8)
+        scramble(work)
+        for _ in range(3):  # |B| by the power method
+            work.normalize()
+            curvature.mult(work, self._rate)
+            work.swap(self._rate)
+        self._size = work.norm()
+        self._bend = self._size * self._residual.norm() / max(self._distance, 1e-100)
+        self._squares = jacobian.norm(PETSc.NormType.FROBENIUS) ** 2 / max(self._nlp.m, 1) or 1.0
+
+    def compute(self, radius: float) -> float:
+        """Hebden and Moré's search for lambda, to within radius / 8. Returns the step's length."""
+        low, high = (1.0 if radius <= self._distance else 0.0), math.inf  # (5.7b)
+        shift, guess = low, (self._residual.norm() + self._distance) / radius
+        length = math.nan
+        for _ in range(50):
+            proposal = math.nan
+            if self._solve(shift):
+                length = self.d.norm()
+                if abs(length - radius) < radius / 8 or (
+                    length < radius and shift <= 1e-12 * guess
+                ):
+                    break
+                low, high = (shift, high) if length > radius else (low, shift)
+                proposal = hebden(shift, length, self._slope() / max(length, 1e-100), radius)
+            else:
+                low = shift
+            if length < radius and high - low <= 1e-3 * high:
+                break
+            shift = safeguard(proposal, low, high, guess)
+        self._curvature.mult(self.d, self._work)
+        slope, curvature = dots((self.d, self._point.g), (self.d, self._work))
+        self.change = slope + 0.5 * curvature
+        self._nlp.jacobian.multAdd(self.d, self._point.c, self.linear)
+        return length
+
+    def _solve(self, shift: float) -> bool:
+        kkt = self.kkt
+        inertia = Inertia.SINGULAR
+        if kkt.has_inertia and self._nlp.m <= self._nlp.n:
+            inertia = kkt.factor(shift, 0.0)
+        if inertia is Inertia.SINGULAR:
+            inertia = kkt.factor(shift, _SOFTNESS * self._squares / (self._size + shift or 1.0))
+        if inertia is not Inertia.RIGHT:
+            return False
+        self.shift = shift
+        self.relaxation = min(1.0, max(1 / shift, self._bend / shift**2)) if shift else 1.0
+        self._work.axpby(-1.0, 0.0, self._residual)
+        self.linear.axpby(self.relaxation, 0.0, self._reachable)
+        kkt.solve(self._work, self.linear, self.d, self.multipliers)
+        self.multipliers.axpy(1.0, self._y)
+        return math.isfinite(self.d.norm())
+
+    def _slope(self) -> float:
+        """The derivative of |d|^2 / 2 with respect to lambda, from (3.3) and (3.4)."""
+        power = 0.0 if self.relaxation == 1 else 2.0 if self._bend > self.shift else 1.0
+        self.linear.axpby(power * self.relaxation / (self.shift or 1.0), 0.0, self._reachable)
+        self.kkt.solve(self.d, self.linear, self._rate, self._unused)
+        return -float(self.d.dot(self._rate))

@@ -1,0 +1,103 @@
+"""Steihaug's truncated CG: Lalee, Nocedal and Plantenga, Algorithms 3.2 and 4.1."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Protocol
+
+from petsc4py import PETSc
+
+from ptr.model.nlp import Nlp
+from ptr.runtime.matrices import Product
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import dots
+from ptr.steps.geometry import to_sphere
+
+
+class Subspace(Protocol):
+    """Where CG moves, and its preconditioner. See `Backend.reduce`."""
+
+    def reduce(self, residual: PETSc.Vec, rtol: float) -> PETSc.Vec: ...
+
+    def expand(self, reduced: PETSc.Vec, rtol: float) -> None: ...
+
+
+class Stop(Enum):
+    SOLVED = auto()
+    BOUNDARY = auto()
+    NEGATIVE_CURVATURE = auto()
+    LEFT_BOX = auto()
+    LIMIT = auto()
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """Attributes:
+    product: Multiplies by the model's Hessian.
+    rtol: CG stops when its preconditioned residual has fallen by this factor,
+    patience: for this many iterations in a row.
+    inner_rtol: The accuracy of the subspace's solves.
+    mass: Multiplies by the inner product that measures the step.
+    outside: Tells whether a step has crossed a bound.
+    """
+
+    product: Product
+    space: Subspace
+    rtol: float
+    limit: int
+    inner_rtol: float = 1e-10
+    patience: int = 1
+    mass: Callable[[PETSc.Vec], PETSc.Vec] = lambda v: v
+    outside: Callable[[PETSc.Vec], bool] | None = None
+
+
+class Steihaug(Owner):
+    """Two reductions an iteration, beside those of the subspace.
+
+    Attributes:
+        residual: Holds the model's gradient at `step` on entry, and is used up.
+        direction: The last direction, which has the negative curvature if CG found any.
+        decrease: What the last solve took off the model.
+    """
+
+    def __init__(self, nlp: Nlp) -> None:
+        self._counts = nlp.run.counts
+        self.residual, self.direction, self._image = (self.like(nlp.variables) for _ in range(3))
+
+    def solve(self, model: Subproblem, radius: float, step: PETSc.Vec, square: float = 0.0) -> Stop:
+        """Advances `step`, whose squared length is `square`."""
+        r, p, space = self.residual, self.direction, model.space
+        t = space.reduce(r, model.inner_rtol)
+        rho = first = r.dot(t)
+        beta, small, self.decrease = 0.0, 0, 0.0
+        for _ in range(model.limit):
+            if not rho > 0:
+                return Stop.SOLVED
+            self._counts["cg"] += 1
+            space.expand(t, model.inner_rtol)
+            p.axpby(-1.0, beta, t)
+            model.product(p, self._image)
+            weighed = model.mass(p)
+            curvature, cross, length = dots((p, self._image), (step, weighed), (p, weighed))
+            if not math.isfinite(curvature + length):
+                return Stop.LIMIT
+            reach = to_sphere(square, cross, length, radius)
+            if curvature * reach <= rho:
+                step.axpy(reach, p)
+                self.decrease += reach * (rho - 0.5 * reach * curvature)
+                return Stop.BOUNDARY if curvature > 0 else Stop.NEGATIVE_CURVATURE
+            alpha = rho / curvature
+            step.axpy(alpha, p)
+            self.decrease += 0.5 * alpha * rho
+            square += alpha * (2 * cross + alpha * length)
+            if model.outside is not None and model.outside(step):
+                return Stop.LEFT_BOX
+            r.axpy(alpha, self._image)
+            t = space.reduce(r, model.inner_rtol)
+            previous, rho = rho, r.dot(t)
+            small = small + 1 if rho <= model.rtol**2 * first else 0
+            if small == model.patience:
+                return Stop.SOLVED
+            beta = rho / previous
+        return Stop.LIMIT
