@@ -31,7 +31,9 @@ class Subject(Owner):
             self.destroy()
             raise
         self.rows = None
-        if problem.constraints and problem.jacobian_matrix is not None:
+        if problem.constraint_vector is not None:
+            self.rows = self.like(problem.constraint_vector)
+        elif problem.constraints and problem.jacobian_matrix is not None:
             self.rows = self.keep(problem.jacobian_matrix.createVecLeft())
 
     def _place(self, x: PETSc.Vec | Array | None) -> None:

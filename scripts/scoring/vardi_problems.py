@@ -134,7 +134,21 @@ class Formulas:
         stationary = np.abs(weights @ gradients).max() <= 1e-4 * max(1, np.abs(gradients[0]).max())
         tangents = null_space(gradients[1:])
         reduced = tangents.T @ np.tensordot(weights, self.hessians(x), 1) @ tangents
-        return "other" if stationary and np.linalg.eigvalsh(reduced).min() > 1e-6 else "wrong"
+        least = np.linalg.eigvalsh(reduced).min()
+        lowest = least > 1e-4 or (least > -1e-4 and self._nothing_lower_nearby(x))
+        return "other" if stationary and lowest else "wrong"
+
+    def _nothing_lower_nearby(self, x: np.ndarray) -> bool:
+        """Samples feasible neighbours, for minima that are not isolated, as in Problem 6."""
+
+        def feasible_value(point: np.ndarray) -> float:
+            for _ in range(10):
+                point = point - np.linalg.pinv(self.gradients(point)[1:]) @ self.values(point)[1:]
+            return float(self.values(point)[0])
+
+        shifts, value = np.random.default_rng(0).uniform(-1, 1, (100, len(x))), feasible_value(x)
+        lowest = min(feasible_value(x + 0.05 * shift) for shift in shifts)
+        return lowest >= value - 1e-9 * max(1, abs(value))
 
 
 @cache
