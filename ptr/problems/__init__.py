@@ -9,8 +9,14 @@ from mpi4py import MPI
 from ptr.model.arrays import Model
 from ptr.problems.bratu import bratu3d
 from ptr.problems.control import control3d, control3db
-from ptr.problems.dtoc import dtoc4, dtoc5
+from ptr.problems.dtoc import dtoc1nd, dtoc2, dtoc3, dtoc4, dtoc5, dtoc6
+from ptr.problems.eigen import eigena2, eigenc2
+from ptr.problems.equations import artif, broydnbd
+from ptr.problems.genhs28 import genhs28
+from ptr.problems.hager import hager2, hager3
 from ptr.problems.minsurf import minsurf
+from ptr.problems.optctrl import optctrl3, optctrl6
+from ptr.problems.orthreg import orthrdm2, orthrds2, orthrega, orthregc, orthregd
 from ptr.runtime.errors import InputError, nearest
 
 
@@ -23,12 +29,30 @@ class BuiltIn:
 
 
 PROBLEMS: dict[str, BuiltIn] = {
+    "ARTIF": BuiltIn(artif, 1000, 1, "Tridiagonal equations with turning points, and no objective"),
     "BRATU3D": BuiltIn(bratu3d, 30, 3, "Bratu's equation on a cubic grid, with no objective"),
+    "BROYDNBD": BuiltIn(broydnbd, 5000, 8, "Broyden's banded equations, with no objective"),
     "CONTROL3D": BuiltIn(control3d, 22, 3, "Control of a semilinear elliptic PDE on a cubic grid"),
     "CONTROL3DB": BuiltIn(control3db, 18, 3, "CONTROL3D with bounds on the control"),
+    "DTOC1ND": BuiltIn(dtoc1nd, 500, 2, "Discrete-time control with bilinear dynamics"),
+    "DTOC2": BuiltIn(dtoc2, 500, 2, "Discrete-time control with sines in its dynamics"),
+    "DTOC3": BuiltIn(dtoc3, 5000, 2, "Linear-quadratic control of an oscillator"),
     "DTOC4": BuiltIn(dtoc4, 5000, 2, "Discrete-time control of an oscillator with two states"),
     "DTOC5": BuiltIn(dtoc5, 5000, 2, "Discrete-time control with one state"),
+    "DTOC6": BuiltIn(dtoc6, 1001, 2, "Discrete-time control with exponential dynamics"),
+    "EIGENA2": BuiltIn(eigena2, 10, 1, "The eigenpairs of a diagonal matrix of order size"),
+    "EIGENC2": BuiltIn(eigenc2, 10, 1, "The eigenpairs of Wilkinson's matrix of order 2 size + 1"),
+    "GENHS28": BuiltIn(genhs28, 300, 3, "A banded quadratic programme"),
+    "HAGER2": BuiltIn(hager2, 5000, 1, "Linear-quadratic control with one state"),
+    "HAGER3": BuiltIn(hager3, 4000, 1, "HAGER2 with a cost that couples state and control"),
     "MINSURF": BuiltIn(minsurf, 32, 3, "Minimum surface over a square grid, with no constraints"),
+    "OPTCTRL3": BuiltIn(optctrl3, 40, 2, "Control of a spring, with condition number 1e3"),
+    "OPTCTRL6": BuiltIn(optctrl6, 40, 2, "Control of a spring, with condition number 1e6"),
+    "ORTHRDM2": BuiltIn(orthrdm2, 2000, 1, "ORTHREGD with half the noise"),
+    "ORTHRDS2": BuiltIn(orthrds2, 100, 6, "ORTHREGD with a rank-deficient Jacobian"),
+    "ORTHREGA": BuiltIn(orthrega, 5, 1, "Orthogonal regression of a conic to 4^size points"),
+    "ORTHREGC": BuiltIn(orthregc, 500, 1, "Orthogonal regression of a conic to a noisy ellipse"),
+    "ORTHREGD": BuiltIn(orthregd, 100, 1, "Orthogonal regression of a circle to noisy points"),
 }
 
 

@@ -66,7 +66,7 @@ class Assembly(Owner):
     def __init__(
         self, space: Workspace, ranges: Array, bands: list[Band], matrix: PETSc.Mat
     ) -> None:
-        """Collective. Makes `matrix`, with the given ownership of rows, and sets the bands' slots."""
+        """Collective. Makes `matrix`, with this ownership of rows, and sets the bands' slots."""
         self._space, self._comm, self.matrix = space, space.layout.comm, matrix
         self._height, self._width = int(np.diff(ranges)[self._comm.rank]), space.layout.size
         self._first_column = int(space.layout.ranges[self._comm.rank])
@@ -165,8 +165,7 @@ class Assembly(Owner):
         starts, columns = near
         for band, found in zip(bands, sorted_slots, strict=True):
             if band.distinct:
-                slots = band.rows.read(starts) + band._places
-                slots -= 1
+                slots = np.add(band.rows.read(starts) - 1, band._places)
                 del band._places
             else:
                 slots = np.full(band.columns.shape, _DISCARD)

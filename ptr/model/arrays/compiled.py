@@ -56,12 +56,13 @@ class CompiledModel(Problem):
 
     def _read_attributes(self, declarations: list[Declaration]) -> None:
         size, total = self._layout.size, int(self._layout.ranges[-1])
-        super().__init__(self._owner.keep(PETSc.Vec().createMPI((size, total), comm=self._comm)))
+        start = self._owner.keep(PETSc.Vec().createMPI((size, total), comm=self._comm))
+        super().__init__(start)
         given = {}
         with together(self._comm):
             for name in ("start", "lower", "upper", "weight"):
                 if any(getattr(declared, name) for declared in declarations):
-                    given[name] = local = self.start.array_w if name == "start" else np.empty(size)
+                    given[name] = local = start.array_w if name == "start" else np.empty(size)
                     for declared in declarations:
                         part = self._layout.parts[declared.variable]
                         part.store(getattr(declared, name).values(part.slabs), local)
@@ -77,7 +78,7 @@ class CompiledModel(Problem):
         )
         if "weight" in given:
             starts = np.arange(size + 1, dtype=PETSc.IntType)
-            csr = starts, starts[:-1] + self.start.getOwnershipRange()[0], given["weight"]
+            csr = starts, starts[:-1] + start.getOwnershipRange()[0], given["weight"]
             matrix = PETSc.Mat().createAIJ(((size, total),) * 2, csr=csr, comm=self._comm)
             self.inner_product = self._owner.keep(matrix)
 
@@ -113,6 +114,11 @@ class CompiledModel(Problem):
             states = self._rows.states + self._layout.ranges[self._comm.rank]
             self.states = keep(PETSc.IS().createGeneral(states.astype(PETSc.IntType), self._comm))
             self._rows.states = None
+
+    def elements(self) -> tuple[Evaluation, Hessian]:
+        """What a partitioned update needs."""
+        assert self._elements is not None
+        return self._elements
 
     def _finish(self) -> None:
         """Collective. Frees all that only a solve needs. Names, lookups and reordering remain."""

@@ -119,7 +119,7 @@ class Hessian(Owner):
     def assemble(
         self, entries: Iterable[tuple[Chunk, Pair, Any]], matrix: PETSc.Mat
     ) -> PETSc.Mat | None:
-        """Collective. Takes one triangle of each element. Returns what a Problem's callback does."""
+        """Collective. Takes one triangle of each element. Returns as a Problem's callback."""
         assert self._assembly is not None
         values = self._assembly.values
         values.fill(0.0)

@@ -159,11 +159,14 @@ class Coordinate(Expression):
 
 
 class View(Expression):
+    at: Map
+
     def __init__(self, operand: Expression, at: Map) -> None:
         if isinstance(operand, View):
-            operand, at = operand.operands[0], operand.at.on(at)
+            at = operand.at.on(at)
+            operand = operand.operands[0]
         super().__init__(at.shape, operand)
-        self.at: Map = at
+        self.at = at
 
 
 class Operation(Expression):

@@ -141,7 +141,7 @@ class Layout:
 
 
 def _places(marks: list[Array]) -> tuple[Array, Array]:
-    """Each free entry's place in its slab, with the variables as last axis, and each slab's count."""
+    """Each free entry's place in its slab, with the variables last, and each slab's count."""
     shape = (*marks[0].shape[1:], len(marks))
     if not any(mark.any() for mark in marks):
         place = np.arange(prod(shape), dtype=PETSc.IntType).reshape(1, *shape)

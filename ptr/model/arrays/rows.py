@@ -19,7 +19,7 @@ from ptr.runtime.vectors import Array
 
 @dataclass(frozen=True, eq=False)
 class Share:
-    """This rank's points of a term: `at` leads into the term's box, and `rows` numbers their rows."""
+    """This rank's points of a term: `at` leads into its box, and `rows` numbers their rows."""
 
     term: Term
     at: Map
@@ -202,7 +202,7 @@ def _pivots(constraint: Constraint, parts: list[Part]) -> list[Leaf]:
 
 
 def _claim(layout: Layout, leaf: Leaf, unclaimed: Array) -> tuple[Selection, Array] | None:
-    """This rank's slabs and their variables, if all are free, distinct and unclaimed. Collective."""
+    """Collective. This rank's slabs and their variables, if free, distinct and unclaimed."""
     part, shape = layout.parts[leaf.variable], leaf.at.shape
     first = leaf.at.indices[0]
     across = first.step and first.axis if isinstance(first, Line) else first.size > len(first)

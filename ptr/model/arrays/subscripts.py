@@ -65,7 +65,7 @@ def _run(item: slice, length: int) -> range:
 
 def _spelt_out(key: Any, shape: Shape) -> list[Any]:
     """One slice or integer array for each axis, among new axes and at most one empty ellipsis."""
-    given = [
+    given: list[Any] = [
         item if item is None or item is ... or isinstance(item, slice) else np.asarray(item)
         for item in (key if isinstance(key, tuple) else (key,))
     ]

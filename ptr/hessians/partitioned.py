@@ -1,0 +1,200 @@
+"""Partitioned quasi-Newton updates (Griewank and Toint; Sartenaer, section 5).
+
+Each nonlinear element of a model has a small matrix that approximates its own Hessian. The
+multipliers only weigh those matrices at assembly, so a change of multipliers loses nothing.
+Below, vectors have shape (k, elements) and matrices (k, k, elements).
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from math import prod
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.model.arrays.access import cut
+from ptr.model.arrays.compiled import CompiledModel
+from ptr.model.arrays.declarations import check_count
+from ptr.model.arrays.derivatives import Pair, multipliers_of
+from ptr.model.arrays.evaluation import Chunk
+from ptr.model.arrays.exchange import transfer
+from ptr.model.arrays.kernels import Kernel
+from ptr.model.arrays.layout import FIXED
+from ptr.model.problem import Problem
+from ptr.runtime.errors import InputError
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import EPSILON, Array, comm_of
+
+Update = Callable[[Array, Array, Array, Array], None]
+_SMALLEST_COSINE = 1e-6  # between the two vectors whose product is a denominator
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return np.einsum("ie,ie->e", left, right)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("ije,je->ie", matrices, vectors)
+
+
+def _safe(vector: Array, step: Array) -> Array:
+    lengths = np.sqrt(_dot(vector, vector) * _dot(step, step))
+    return (abs(_dot(vector, step)) > _SMALLEST_COSINE * lengths) & (lengths > 0)
+
+
+def _add_rank_one(matrices: Array, vector: Array, denominator: Array, where: Array) -> None:
+    np.add(matrices, vector[:, None] * vector / denominator, out=matrices, where=where)
+
+
+def _sr1(matrices: Array, step: Array, change: Array, where: Array) -> None:
+    residual = change - _times(matrices, step)
+    _add_rank_one(matrices, residual, _dot(residual, step), where & _safe(residual, step))
+
+
+def _bfgs(matrices: Array, step: Array, change: Array, where: Array) -> None:
+    """BFGS keeps a convex or concave element definite. One that proves neither takes SR1."""
+    curvature, safe = _dot(change, step), where & _safe(change, step)
+    fresh = safe & ~matrices.any(axis=(0, 1))
+    for k in range(len(step)):
+        np.copyto(matrices[k, k], _dot(change, change) / curvature, where=fresh)
+    product = _times(matrices, step)
+    predicted = _dot(product, step)
+    definite = safe & _safe(product, step) & (np.sign(curvature) == np.sign(predicted))
+    _add_rank_one(matrices, change, curvature, definite)
+    _add_rank_one(matrices, product, -predicted, definite)
+    _sr1(matrices, step, change, where & ~definite)
+
+
+@dataclass(eq=False)
+class _Elements:
+    """One element function over one chunk.
+
+    Attributes:
+        numbers: A table of each element's place among all of this function's, on any rank.
+        offset: Where this function's matrices begin in the saved vector.
+    """
+
+    chunk: Chunk
+    kernel: Kernel
+    numbers: Array
+    offset: int
+
+    def __post_init__(self) -> None:
+        order = len(self.kernel.varying)
+        self.matrices = np.zeros((order, order, prod(self.chunk.shape)))
+
+    def pairs(self) -> Iterator[tuple[Pair, Array]]:
+        for (i, row), (j, column) in combinations_with_replacement(
+            enumerate(self.kernel.varying), 2
+        ):
+            yield (row, column), self.matrices[i, j].reshape(self.chunk.shape)
+
+    def arguments(self, array: Array) -> Array:
+        return self._stack([self.chunk.leaves[k].read(array) for k in self.kernel.varying])
+
+    def gradients(self, values: Array) -> Array:
+        return self._stack(self.chunk.run(self.kernel.varying_slopes, values))
+
+    def positions(self) -> Array:
+        entries = len(self.matrices) ** 2
+        return (self.offset + entries * self._stack([self.numbers]) + np.c_[:entries]).ravel()
+
+    def _stack(self, tables: list[Any]) -> Array:
+        return np.stack([np.broadcast_to(table, self.chunk.shape).ravel() for table in tables])
+
+
+class Partitioned(Owner):
+    """The matrices start at zero. Every method is collective."""
+
+    def __init__(self, problem: CompiledModel, update: Update) -> None:
+        evaluation, self._hessian = problem.elements()
+        self._space, self._update, self._comm = evaluation.workspace, update, comm_of(problem.start)
+        self._groups: list[_Elements] = []
+        self._size = 0
+        for share, chunks in evaluation.shares.items():
+            box = share.term.rows
+            for kernel in share.term.kernel.nonlinear_parts:
+                numbers = share.at.flat(box.shape)
+                self._groups += [
+                    _Elements(chunk, kernel, cut(numbers, chunk.span), self._size)
+                    for chunk in chunks
+                ]
+                self._size += box.size * len(kernel.varying) ** 2
+        # An element's matrix is full even where its Hessian is not, as in x * y.
+        pairs: dict[Chunk, set[Pair]] = {}
+        for group in self._groups:
+            pairs.setdefault(group.chunk, set()).update(pair for pair, _ in group.pairs())
+        if self._comm.allreduce(sum(bool(pairs[c] - c.kernel.curvatures.keys()) for c in pairs)):
+            self._hessian.lay_out(pairs)
+        self._point = self.like(problem.start)
+        self._previous: Array | None = None  # the workspace's values at that point
+        self._saved: dict[str, PETSc.Vec] = {}
+
+    def hessian(
+        self, x: PETSc.Vec, sigma: float, y: PETSc.Vec, matrix: PETSc.Mat
+    ) -> PETSc.Mat | None:
+        """Learns from the step to `x`, if there was one, and fills the problem's Hessian."""
+        if self._previous is None or not x.equal(self._point):
+            self._space.load(x)
+            if self._previous is not None:
+                for group in self._groups:
+                    self._learn(group, self._previous, self._space.values)
+            x.copy(self._point)
+            self._previous = self._space.values.copy()
+        multipliers = multipliers_of(y)
+        entries = (
+            (group.chunk, pair, group.chunk.weight(sigma, multipliers) * entry)
+            for group in self._groups
+            for pair, entry in group.pairs()
+        )
+        return self._hessian.assemble(entries, matrix)
+
+    @np.errstate(all="ignore")
+    def _learn(self, group: _Elements, before: Array, after: Array) -> None:
+        step = group.arguments(after) - group.arguments(before)
+        free = group.arguments(self._space.numbers) != FIXED
+        old, new = (np.where(free, group.gradients(values), 0.0) for values in (before, after))
+        residual = new - old - _times(group.matrices, step)
+        # False for NaN too. A residual within the gradients' rounding error teaches nothing.
+        informative = _dot(residual, residual) > (100 * EPSILON) ** 2 * _dot(new, new)
+        self._update(group.matrices, step, new - old, informative)
+
+    def vectors(self) -> dict[str, PETSc.Vec]:
+        """The whole state, in an order that no rank count changes. This object owns the vectors."""
+        if not self._saved:
+            check_count(self._size + 1, "entries of element matrices")
+            matrices = self.keep(PETSc.Vec().createMPI(self._size + 1, comm=self._comm))
+            self._saved = {"partitioned_point": self._point, "partitioned_matrices": matrices}
+        started = [float(self._previous is not None)]
+        values = np.concatenate([*(group.matrices.ravel() for group in self._groups), started])
+        transfer(values, self._positions(), self._saved["partitioned_matrices"], store=True)
+        return dict(self._saved)
+
+    def restore(self, load: Callable[[str, PETSc.Vec], object]) -> None:
+        """`load(name, vector)` fills a vector with what `vectors` gave under that name."""
+        for name, vector in self.vectors().items():
+            load(name, vector)
+        positions = self._positions()
+        values = np.empty(len(positions))
+        transfer(values, positions, self._saved["partitioned_matrices"], store=False)
+        for group in self._groups:
+            own, values = np.split(values, [group.matrices.size])
+            group.matrices[...] = own.reshape(group.matrices.shape)
+        self._space.load(self._point)
+        self._previous = self._space.values.copy() if values[-1] else None
+
+    def _positions(self) -> Array:
+        """The last entry says whether there has been a first point."""
+        return np.concatenate([*(group.positions() for group in self._groups), [self._size]])
+
+
+def partitioned(problem: Problem, kind: str) -> Partitioned:
+    """Collective. `problem.hessian_matrix` stays the same object, but its pattern may grow."""
+    updates = {"sr1": _sr1, "bfgs": _bfgs}
+    if kind not in updates:
+        raise InputError(f"a partitioned update is 'sr1' or 'bfgs': got {kind!r}")
+    if not isinstance(problem, CompiledModel):
+        raise InputError("partitioned updates need element functions, which only a ptr.Model has")
+    return Partitioned(problem, updates[kind])

@@ -1,0 +1,94 @@
+"""A compiled model's functions and derivatives, as dense arrays in the order of declaration."""
+
+from contextlib import contextmanager
+
+import numpy as np
+from mpi4py import MPI
+
+from ptr.runtime.vectors import comm_of, gather, scatter
+
+
+@contextmanager
+def compiled(model):
+    problem = model._compile()
+    try:
+        yield problem
+    finally:
+        problem._finish()
+
+
+def dense(matrix):
+    starts, columns, values = matrix.getValuesCSR()
+    own = np.zeros((len(starts) - 1, matrix.getSize()[1]))
+    for row in range(len(own)):
+        span = slice(starts[row], starts[row + 1])
+        assert (np.diff(columns[span]) > 0).all()
+        own[row, columns[span]] = values[span]
+    return np.vstack(comm_of(matrix).allgather(own))
+
+
+def stored(matrix):
+    return comm_of(matrix).allreduce(len(matrix.getValuesCSR()[1]))
+
+
+def names(name, vector):
+    own = [name(index) for index in range(*vector.getOwnershipRange())]
+    return [one for some in comm_of(vector).allgather(own) for one in some]
+
+
+def whole(local):
+    return np.concatenate(MPI.COMM_WORLD.allgather(local))
+
+
+def natural(problem, x):
+    vector = problem.natural(x)
+    values = gather(vector)
+    vector.destroy()
+    return values
+
+
+def free_positions(problem):
+    """Where each unknown lies in the natural order."""
+    x = problem.start.duplicate()
+    scatter(1e9 + np.arange(x.getSize()), x)
+    tags = natural(problem, x)
+    positions = np.argsort(tags)[len(tags) - x.getSize() :]
+    x.destroy()
+    return positions
+
+
+def row_positions(problem, handles):
+    """Where each row lies in the order of declaration."""
+    if not handles:
+        return np.arange(0)
+    y = problem.jacobian_matrix.createVecLeft()
+    scatter(np.arange(y.getSize()), y)
+    numbers = [problem._lookup(handle, None, y, None, dual=True).ravel() for handle in handles]
+    y.destroy()
+    return np.argsort(np.concatenate(numbers))
+
+
+def evaluate(problem, point, sigma, weights):
+    """f, g, c, J and H in the problem's own order."""
+    x, g = problem.start.duplicate(), problem.start.duplicate()
+    scatter(point, x)
+    f, c, jacobian, y = 0.0, np.zeros(0), np.zeros((0, len(point))), None
+    if problem.objective:
+        f = problem.objective(x)
+        problem.gradient(x, g)
+    if problem.constraints:
+        y = problem.jacobian_matrix.createVecLeft()
+        problem.constraints(x, y)
+        c = gather(y)
+        if problem.jacobian:
+            problem.jacobian(x, problem.jacobian_matrix)
+        jacobian = dense(problem.jacobian_matrix)
+        problem.jacobian_matrix.mult(x, y)
+        np.testing.assert_allclose(gather(y), jacobian @ point, atol=1e-10)
+        scatter(weights, y)
+    problem.hessian(x, sigma, y, problem.hessian_matrix)
+    results = f, gather(g), c, jacobian, dense(problem.hessian_matrix)
+    for vector in (x, g, y):
+        if vector is not None:
+            vector.destroy()
+    return results
