@@ -68,8 +68,9 @@ def pose(problem: Stages, method: str, timed: Stopwatch) -> Any:
     tao = PETSc.TAO().create()
     tao.setType(method)
     tao.setSolution(x)
-    # TAO tests 2-norms. A gradient tolerance that ignored the size would lie below rounding error.
-    tao.setTolerances(gatol=TOLERANCE * x.getSize() ** 0.5, grtol=0, gttol=0)
+    # TAO tests 2-norms, and rounding stops almm's line searches above a fixed tolerance.
+    allowance = x.getSize() ** 0.5 if method == "almm" else 1
+    tao.setTolerances(gatol=TOLERANCE * allowance, grtol=0, gttol=0)
     tao.setConstraintTolerances(catol=TOLERANCE)
     tao.setObjectiveGradient(timed(lambda _, x, g: problem.objective(x, g)), None)
     tao.setEqualityConstraints(timed(lambda _, x, c: problem.constraints(x, c)), c)
@@ -106,6 +107,8 @@ def solve(name: str, size: int) -> Record:
     method, seconds = sys.argv[1], float(sys.argv[2])
     if method == "pdipm" and not PETSc.Sys.hasExternalPackage("mumps"):
         return {"status": "pdipm needs a PETSc with MUMPS", "success": False}
+    if method == "almm" and PETSc.Sys.getVersion() < (3, 23, 2):  # It gave wrong results before.
+        return {"status": "almm needs PETSc 3.23.2: see --peer-python", "success": False}
     database, comm, timed = PETSc.Options(), PETSc.COMM_WORLD.tompi4py(), Stopwatch()
     for key, value in SETTINGS[method].items():
         if not database.hasName(key):

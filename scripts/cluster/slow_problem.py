@@ -1,4 +1,4 @@
-"""For check-slurm: Rosenbrock's function plus one, slow on the job's first start."""
+"""For check-slurm: two Rosenbrock functions tied by x0 = x2, slow on the job's first start."""
 
 import os
 import time
@@ -24,4 +24,9 @@ def gradient(x: PETSc.Vec, g: PETSc.Vec) -> None:
 
 start = PETSc.Vec().createMPI(4, bsize=2)
 start.array[0::2], start.array[1::2] = -1.2, 1.0
-problem = ptr.Problem(start, objective=objective, gradient=gradient)
+tie = PETSc.Mat().createAIJ((1, start.getSizes()), nnz=(2, 2))
+tie.setValues(0, [0, 2], [1.0, -1.0])
+tie.assemble()
+problem = ptr.Problem(
+    start, objective=objective, gradient=gradient, constraints=tie.mult, jacobian_matrix=tie
+)
