@@ -48,7 +48,8 @@ def _describe(error: BaseException, comm: MPI.Intracomm) -> str:
         return f"out of memory. Use a smaller size or more machines. {error}".strip()
     if isinstance(error, PETSc.Error) and error.ierr in _PETSC_INPUT_CODES and not users:
         lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
-        return "PETSc refused: " + " ".join(line for line in lines if "() at " not in line)
+        if causes := [line for line in lines if line.strip() and "() at " not in line]:
+            return f"PETSc refused an option or the problem: {causes[-1]}"
     if users or isinstance(error, SyntaxError):
         report.stack = traceback.StackSummary.from_list(users)
     place = f" on rank {comm.rank}" if comm.size > 1 else ""

@@ -127,4 +127,5 @@ def _draw_image(panel: Any, drawn: Sample) -> None:
     )
     panel.set_title(f"{drawn.field.name}[{', '.join(where)}]")
     panel.set(xlabel=f"axis {across}", ylabel=f"axis {up}")
+    panel.locator_params(integer=True)
     panel.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.05, 1)))

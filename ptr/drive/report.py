@@ -15,6 +15,7 @@ import numpy as np
 from ptr.runtime.progress import Progress
 from ptr.solver.result import Result
 
+_GLUE = "\N{NO-BREAK SPACE}"  # keeps a time on the line of its name
 _FROM_RESULT = (
     *("method", "status", "success", "message", "backend", "notes"),
     *("objective", "constraint_violation", "optimality", "most_violated", "iterations"),
@@ -75,7 +76,9 @@ def header(record: dict[str, Any], fixed: int) -> str:
 
 def summary(record: dict[str, Any]) -> str:
     timings = sorted(record["timings"].items(), key=lambda item: -item[1])
-    shares = [f"{name} {seconds:.2f}" for name, seconds in timings if seconds >= 0.005]
+    shares = [
+        f"{name} {seconds:.2f}".replace(" ", _GLUE) for name, seconds in timings if seconds >= 0.005
+    ]
     memory = record["peak_memory_mb"]
     rows = [
         ("Status", f"{record['status']}: {record['message']}"),
@@ -103,4 +106,4 @@ def summary(record: dict[str, Any]) -> str:
             text or "none", 100, initial_indent=name.ljust(13), subsequent_indent=" " * 13
         )
         for name, text in rows
-    )
+    ).replace(_GLUE, " ")

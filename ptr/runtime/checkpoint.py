@@ -77,10 +77,12 @@ def write(
         with together(comm):
             if comm.rank == 0:
                 _commit(draft, _plain({"format": _FORMAT, "version": VERSION, **body}))
-    except Exception:
+    except Exception as error:
         if comm.rank == 0:
             storage.discard(data)
             storage.discard(draft)
+        if isinstance(error, OSError):  # the file is gone, so name the folder
+            raise OSError(error.errno, _cause(error), os.fspath(folder)) from None
         raise
     with together(comm):
         if comm.rank == 0:
