@@ -85,12 +85,16 @@ def _nearest(model: Model, data: Points, *, outlier: bool = False) -> Points:
     pieces: list[tuple[Expression, Expression]] = []
     for ours, given, fifth in zip((x, y), data, (1.1, 0.1), strict=True):
         if outlier:
-            pieces += [(ours[:4], given[:4]), (ours[4], as_expression(fifth))]
-            ours, given = ours[5:], given[5:]
-        pieces.append((ours, given))
-    for ours, given in pieces:
-        model.start(ours, given)
-    model.minimize(sum(((ours - given) ** 2).sum() for ours, given in pieces))
+            pieces += [
+                (ours[:4], given[:4]),
+                (ours[4], as_expression(fifth)),
+                (ours[5:], given[5:]),
+            ]
+        else:
+            pieces.append((ours, given))
+    for entries, values in pieces:
+        model.start(entries, values)
+    model.minimize(sum(((entries - values) ** 2).sum() for entries, values in pieces))
     return x, y
 
 
