@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from ptr.solver.solve import solve
 
 from benchmarks.worker import Record, peak_memory_mb, serve
 from ptr import problems
+from ptr.solver.solve import solve
 
 COUNTERS = ("reductions", "other_collectives", "messages", "bytes")
 
