@@ -120,6 +120,12 @@ def elementary(x, y):
     return ptr.sum(np.square(x) / np.sqrt(y)), rows + powers + [x**0 + x**1, np.float64(2) - x]
 
 
+@case(40, (), fixed=[(0, 3)])
+def python_loops(x, t):
+    chained = sum(k * (x[k] - x[k + 1] ** 2) ** 2 + DATA[0, k % 12] * x[k] for k in range(39))
+    return t * chained / 7, [sum(x[k] * x[k // 2] for k in range(40)) - t, chained[None] + x[:2]]
+
+
 @case((), ())
 def scalars(a, b):
     return 100 * (b - a**2) ** 2 + (1 - a) ** 2, [a + b, a * b, a - a]

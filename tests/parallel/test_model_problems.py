@@ -183,3 +183,12 @@ def test_natural_order_holds_the_fixed_entries_and_can_be_inverted():
     assert natural(problem, x).tolist() == [2, 4, 5, 6, 2, 4, 2, 4, 18]
     vector.destroy()
     x.destroy()
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "objective"),
+    [("DTOC4", 5000, 2.8685382), ("DTOC5", 5000, 1.5351115), ("MINSURF", 9, 9.0)],
+)
+def test_solves_reach_the_known_optimum(name, size, objective):
+    with ptr.solve(problems.build(name, size)) as result:
+        assert result.objective == pytest.approx(objective, abs=1e-6)

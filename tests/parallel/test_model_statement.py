@@ -1,6 +1,7 @@
 """Bounds, starts, lookups and the messages for bad input."""
 
 import math
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -110,6 +111,8 @@ def test_functions_take_plain_numbers():
         (lambda m, x: x + ptr.Model().variables(), "two models"),
         (lambda m, x: m.subject_to(ptr.Model().variables() == 1), "another model"),
         (lambda m, x: m.subject_to(x), "comparisons"),
+        (lambda m, x: m.minimize(reduce(lambda e, _: e / 2 + 1, range(2000), x[0])), "deeply"),
+        (lambda m, x: m.minimize(sum(m.variables(501)) ** 2), "Python loop"),
         (lambda m, x: m.minimize(x), "ptr.sum"),
         (lambda m, x: m.minimize(x.sum() ** 2), "Add a variable"),
         (lambda m, x: m.subject_to(m.scatter_add(2, [0, 1], x[:2]) ** 2 == 1), "Add a variable"),

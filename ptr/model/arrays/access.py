@@ -66,8 +66,9 @@ class Listed:
         array[self.table] = values
 
     def add(self, array: Array, values: Any, box: Shape) -> None:
-        values = np.broadcast_to(_folded(values, box, self.shape), self.shape)
-        np.add.at(array, self.table.ravel(), values.ravel())
+        full = np.empty(self.shape, array.dtype)  # add.at is quick only on flat arrays of one type
+        full[...] = _folded(values, box, self.shape)
+        np.add.at(array, self.table.ravel(), full.ravel())
 
     def positions(self) -> Array:
         return self.table

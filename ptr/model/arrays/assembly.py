@@ -59,8 +59,10 @@ class Band:
 
 
 class Assembly(Owner):
-    """Attributes:
-    values: The diagonal block's, the other block's, those for other ranks, and one to discard.
+    """The matrix reads its entries straight from `values`.
+
+    Attributes:
+        values: The diagonal block's, the other block's, those for other ranks, and one to discard.
     """
 
     def __init__(
@@ -193,6 +195,8 @@ class Assembly(Owner):
         diagonal, other, _ = np.split(self.values, np.cumsum([len(near[1]), len(far[1])]))
         blocks = (*near, diagonal) if self._comm.size == 1 else ((*near, diagonal), (*far, other))
         self.matrix.createAIJWithArrays(sizes, blocks, comm=self._comm)
+        # Copies inherit this, and may need a diagonal that is not stored here.
+        self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
 
 
 def _pattern(counts: Array, rows: Array, columns: Array) -> tuple[tuple[Array, Array], Array]:

@@ -62,12 +62,14 @@ class CompiledModel(Problem):
         with together(self._comm):
             for name in ("start", "lower", "upper", "weight"):
                 if any(getattr(declared, name) for declared in declarations):
-                    given[name] = local = start.array_w if name == "start" else np.empty(size)
+                    given[name] = local = np.empty(size)
                     for declared in declarations:
                         part = self._layout.parts[declared.variable]
                         part.store(getattr(declared, name).values(part.slabs), local)
             if "start" in given:
                 self._require(np.isfinite(given["start"]), "a start that is not finite")
+                # A view that a traceback kept would delay the vector's destruction on one rank.
+                start.setArray(given["start"])
             if "weight" in given:
                 usable = np.isfinite(given["weight"]) & (given["weight"] > 0)
                 self._require(usable, "a weight in the inner product that is not positive")

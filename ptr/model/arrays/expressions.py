@@ -42,6 +42,7 @@ class Expression:
             raise InputError("an expression cannot mix the variables of two models")
         self.model: object = models.pop() if models else None  # None for data
         self.longest_sum: float = max((operand.longest_sum for operand in operands), default=0)
+        self.most_operands: int = max([len(operands), *(one.most_operands for one in operands)])
 
     @property
     def ndim(self) -> int:

@@ -99,7 +99,7 @@ class Kernel:
         return {k: total for k, total in totals.items() if total != 0}
 
     def _function(self, formulas: Iterable[Any]) -> Function:
-        outputs = list(formulas)
+        outputs = [formula.xreplace({sympy.zoo: sympy.nan}) for formula in formulas]
         if not outputs:
             return lambda *_: []
         function: Function = sympy.lambdify(
@@ -108,7 +108,7 @@ class Kernel:
             modules=[{"numpy": np, "small_power": _small_power}],
             printer=_Printer(),
             use_imps=False,
-            cse=lambda given: sympy.cse(given, order="none"),
+            cse=True,
         )
         return function
 

@@ -111,8 +111,10 @@ def _moves(index: Index) -> bool:
 
 
 def _merit(layout: Layout, part: Part, index: Index) -> tuple[bool, int, int]:
-    start = int(part.staging.stage(np.array(index.start))) if isinstance(index, Line) else 0
-    return 2 * len(part.box[0]) > layout.stages, isinstance(index, Line), start
+    long = 2 * len(part.box[0]) > layout.stages
+    if isinstance(index, Line) and index.step >= 0:
+        return long, True, int(part.staging.stage(np.array(index.start)))
+    return long, False, 0
 
 
 def _direct_leaves(constraint: Constraint) -> list[Leaf]:

@@ -18,9 +18,11 @@ from ptr.model.arrays.expressions import (
 )
 from ptr.model.arrays.kernels import Kernel, kernel
 from ptr.model.arrays.maps import Line, Map
+from ptr.model.arrays.values import values_at
 from ptr.runtime.errors import InputError
 
 LONGEST_UNROLLED = 32
+_MOST_ARGUMENTS = 500
 _WORKAROUND = "Add a variable s, constrain it to equal the sum, and use s in the sum's place"
 
 Factors = list[tuple[Expression, Map]]
@@ -52,10 +54,44 @@ def terms_of(expression: Expression) -> list[Term]:
     """The same on every rank. Products over the same box are merged into one term."""
     whole = Map.identity(expression.shape)
     groups: dict[Hashable, tuple[Map, list[Factors]]] = {}
-    for rows, factors in _products(expression, whole, whole, []):
-        if rows.size:
-            groups.setdefault(rows.key, (rows, []))[1].append(factors)
-    return [_Translation().term(rows, products) for rows, products in groups.values()]
+    try:
+        for rows, factors in _products(expression, whole, whole, []):
+            if rows.size:
+                groups.setdefault(rows.key, (rows, []))[1].append(factors)
+        return [term for rows, products in groups.values() for term in _terms(rows, products)]
+    except RecursionError:
+        raise InputError(
+            "the expression is nested too deeply. Give its intermediate results variables of their"
+            " own, with constraints that define them"
+        ) from None
+
+
+def _terms(rows: Map, products: list[Factors]) -> list[Term]:
+    """A long sum of scalars, from a Python loop, becomes one term for each formula in it."""
+    if rows.size > 1 or len(products) <= LONGEST_UNROLLED:
+        return [_Translation().term(rows, products)]
+    alike: dict[Hashable, list[Term]] = {}
+    for factors in products:
+        term = _Translation().term(rows, [factors])
+        alike.setdefault((term.kernel, *(id(leaf.variable) for leaf in term.leaves)), []).append(
+            term
+        )
+    return [_stacked(terms) for terms in alike.values()]
+
+
+def _stacked(terms: list[Term]) -> Term:
+    """Terms of one point each, side by side along a new axis."""
+    rows = terms[0].rows.on(Map.identity(terms[0].rows.shape, (len(terms),)))
+    leaves = []
+    for same in zip(*(term.leaves for term in terms), strict=True):
+        variable = same[0].variable
+        flat = np.reshape([leaf.at.flat(variable.grid).item() for leaf in same], rows.shape)
+        leaves.append(Leaf(variable, Map(rows.shape, np.unravel_index(flat, variable.grid))))
+    data: Factors = []
+    for given in zip(*(term.data for term in terms), strict=True):
+        values = np.reshape([values_at(node, at).item() for node, at in given], rows.shape)
+        data.append((Constant(values), Map.identity(rows.shape)))
+    return Term(rows, terms[0].kernel, leaves, data)
 
 
 def scatter_targets(node: Expression, at: Map) -> Iterator[tuple[int, Map]]:
@@ -72,11 +108,9 @@ def scatter_targets(node: Expression, at: Map) -> Iterator[tuple[int, Map]]:
 def _products(node: Expression, at: Map, rows: Map, rest: Factors) -> Iterator[tuple[Map, Factors]]:
     """Expands `node` times `rest` just far enough to turn its sums into axes of the box."""
     name = node.name if isinstance(node, Operation) else None
-    if (
-        node.model is None
-        or not node.longest_sum
-        or name not in (None, "add", "multiply", "divide")
-    ):
+    linear = name in (None, "add", "multiply", "divide")
+    looped = rows.size == 1 and node.most_operands > LONGEST_UNROLLED
+    if node.model is None or not linear or not (node.longest_sum or looped):
         yield rows, [*rest, (node, at)]
     elif isinstance(node, View):
         yield from _products(node.operands[0], node.at.on(at), rows, rest)
@@ -91,12 +125,14 @@ def _products(node: Expression, at: Map, rows: Map, rest: Factors) -> Iterator[t
         main, other = node.operands
         if name == "divide":
             other = 1 / other
-        elif other.model is not None and (
-            main.model is None or other.longest_sum > main.longest_sum
-        ):
+        elif _reach(other) > _reach(main):
             main, other = other, main
         rest = [*rest, (other, at.broadcast(other.shape))]
         yield from _products(main, at.broadcast(main.shape), rows, rest)
+
+
+def _reach(node: Expression) -> tuple[bool, float, int]:
+    return node.model is not None, node.longest_sum, node.most_operands
 
 
 def _number(node: Expression) -> float | None:
@@ -117,6 +153,12 @@ class _Translation:
         formula = sympy.Add(
             *(sympy.Mul(*(self._formula(*factor) for factor in factors)) for factors in products)
         )
+        if len(self._leaves) > _MOST_ARGUMENTS:
+            raise InputError(
+                f"one formula holds more than {_MOST_ARGUMENTS} different subscripts of variables."
+                " Use ptr.sum over an axis in place of a Python loop, and give a long sum inside a"
+                " nonlinear function a variable of its own"
+            )
         function = kernel(formula, tuple(self._leaves), tuple(self._data))
         return Term(rows, function, list(self._leaves.values()), list(self._data.values()))
 

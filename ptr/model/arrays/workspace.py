@@ -78,10 +78,12 @@ def _slabs_read(at: Map) -> range:
 
 
 class Workspace(Owner):
-    """Attributes:
-    values: What `load` fills.
-    numbers: For each value its local number, FIXED, or the local size plus its place in `foreign`.
-    foreign: The global numbers of other ranks' variables.
+    """The windows of all variables, one after another.
+
+    Attributes:
+        values: What `load` fills.
+        numbers: Each value's local number, FIXED, or the local size plus its place in `foreign`.
+        foreign: The global numbers of other ranks' variables.
     """
 
     def __init__(self, layout: Layout, leaves: list[Leaf]) -> None:
