@@ -50,7 +50,8 @@ class Tao:
     def view(self, tao: PETSc.TAO, viewer: PETSc.Viewer) -> None:
         if (result := self.result) is not None and viewer.getType() == "ascii":
             summary = f"ptr: {result.status}, by {result.method} on back end {result.backend}"
-            for line in (summary, result.message, *result.notes):
+            counts = f"{result.function_evaluations} function evaluations"
+            for line in (summary, counts, result.message, *result.notes):
                 viewer.printfASCII(f"  {line}\n")
 
     def destroy(self, tao: PETSc.TAO) -> None:

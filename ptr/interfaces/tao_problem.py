@@ -20,7 +20,11 @@ _LONGEST_STRUCT = 1024
 
 
 def callback_of(tao: PETSc.TAO, name: str) -> Callable[..., Any] | None:
-    """One of the program's callbacks, with the TAO and its extra arguments filled in."""
+    """One of the program's callbacks, with the TAO and its extra arguments filled in.
+
+    Called through PETSc instead, its exception would hold references on the failing rank alone,
+    and the ranks would then free those objects at different times.
+    """
     stored = tao.getAttr(f"__{name}__")
     if stored is None or stored[0] is None:
         return None
@@ -48,7 +52,8 @@ class Statement(Owner):
                 )
         extras = _extras(tao)
         x = self.solution = self.keep(tao.getSolution())
-        self._joint = callback_of(tao, "objgrad") and not callback_of(tao, "objective")
+        self._value, self._joint = callback_of(tao, "objective"), callback_of(tao, "objgrad")
+        self._slope = callback_of(tao, "gradient") or self._joint or tao.computeGradient
         self._x, self._g, lower, upper = (self.like(x) for _ in range(4))
         self._cached = False
         with together(comm_of(x)):
@@ -61,17 +66,17 @@ class Statement(Owner):
 
     def _objective(self, x: PETSc.Vec) -> float:
         """A joint callback's gradient is kept, as ptr asks for it at the same point next."""
-        if not self._joint:
-            return self._tao.computeObjective(x)
+        if self._value or not self._joint:
+            return (self._value or self._tao.computeObjective)(x)
         x.copy(self._x)
         self._cached = True
-        return self._tao.computeObjectiveGradient(x, self._g)
+        return self._joint(x, self._g)
 
     def _gradient(self, x: PETSc.Vec, g: PETSc.Vec) -> None:
         if self._cached and x.equal(self._x):
             self._g.copy(g)
         else:
-            self._tao.computeGradient(x, g)
+            self._slope(x, g)
 
     def store_gradient(self) -> None:
         """Leaves the objective's gradient at the solution where `tao.getGradient` finds it."""
@@ -110,10 +115,11 @@ class Statement(Owner):
             )
             return {}
         readable, factor = self.keep(_Readable(matrix)), self.like(self.solution)
+        fill = callback_of(tao, "hessian") or tao.computeHessian
         scaled = self.keep(Scaled(factor, factor))
 
         def hessian(x: PETSc.Vec, sigma: float, y: PETSc.Vec, _: PETSc.Mat) -> PETSc.Mat:
-            tao.computeHessian(x, matrix, source or matrix)
+            fill(x, matrix, source or matrix)
             factor.set(sigma)  # on a copy, as many programs fill a constant Hessian only once
             return scaled.of(readable.current(), factor, None)
 
