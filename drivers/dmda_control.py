@@ -36,7 +36,7 @@ class Simulation:
         self.multigrid = self.make_multigrid(levels)
 
     def laplacian(self) -> PETSc.Mat:
-        matrix, row, column = self.grid.createMatrix(), PETSc.Mat.Stencil(), PETSc.Mat.Stencil()
+        matrix, row, column = self.grid.createMat(), PETSc.Mat.Stencil(), PETSc.Mat.Stencil()
         (left, right), (bottom, top) = self.grid.getRanges()
         for j in range(bottom, top):
             for i in range(left, right):
