@@ -62,7 +62,7 @@ class Differences(Owner):
         """Entries that have more room behind them than ahead are differenced backwards."""
         user, x, v = self._user, self._point.x.array_r, direction.array_r
         comm, bounds = user.run.comm, user.bounds
-        typical = 1.0
+        typical = np.ones(())
         if bounds is not None:
             v = np.where(bounds.pinned, 0.0, v)
             typical = np.clip(bounds.upper - bounds.lower, 1e-100, 1.0)

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ptr.interfaces.probes import Claim, Probe, bisect, restrict, uneven
 from ptr.interfaces.report import Mismatch, Report
 from ptr.interfaces.subject import Subject
+from ptr.model.checks import check_petsc
 from ptr.model.problem import Problem
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import is_assembled
@@ -34,6 +35,7 @@ def check_derivatives(
         tol: The relative error that an entry may have, beyond that of the differences.
         limit: The most entries to name for each derivative.
     """
+    check_petsc()
     if not 0 <= tol < 1 or not isinstance(limit, int | np.integer) or limit < 1:
         raise InputError("tol must lie in [0, 1), and limit must be a positive whole number")
     with Owner() as owner:

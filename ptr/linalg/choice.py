@@ -157,10 +157,10 @@ class Fallbacks(Backend):
             self.current = self._next()
 
     def _call(self, operation: str, *arguments: Any) -> Any:
-        prepared = operation == "prepare" or None
+        prepared = True
         while True:
             try:
-                if prepared is False:
+                if not prepared:
                     self.current.prepare(self._jacobian)
                 return getattr(self.current, operation)(*arguments)
             except Breakdown as reason:

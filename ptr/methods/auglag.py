@@ -6,14 +6,13 @@ from petsc4py import PETSc
 
 from ptr.hessians.base import Hessian
 from ptr.methods.base import Standing
-from ptr.methods.bounded import BoundedDescent, PenaltyState
+from ptr.methods.bounded import LARGEST_PENALTY, BoundedDescent, PenaltyState
 from ptr.model.nlp import Point
 from ptr.model.standard import StandardForm
 from ptr.runtime.status import Status
 from ptr.steps.bounded import projected_gradient
 from ptr.steps.radius import first_radius
 
-_LARGEST_PENALTY = 1e14
 _PATIENCE = 100
 
 
@@ -31,6 +30,8 @@ class AuglagState(PenaltyState):
 
 
 class Auglag(BoundedDescent):
+    patience = 2 * _PATIENCE
+
     def __init__(self, nlp: StandardForm, point: Point, hessian: Hessian) -> None:
         super().__init__(nlp, point, hessian)
         self.state: AuglagState = AuglagState()
@@ -55,7 +56,7 @@ class Auglag(BoundedDescent):
                     break
                 state.radius = max(state.radius, 1e-3 * first_radius(self.nlp, self.point))
             self._update(feasible=standing.infeasibility <= 0.1)
-            if state.penalty > _LARGEST_PENALTY:
+            if state.penalty > LARGEST_PENALTY:
                 break
         return self._stuck()
 

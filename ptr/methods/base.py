@@ -40,11 +40,13 @@ class State:
 
     Attributes:
         step: The length of the last accepted step.
+        growth: The most that the next step may multiply the radius by.
         idle: Iterations in a row that achieved next to nothing.
     """
 
     radius: float = 1.0
     step: float = 0.0
+    growth: float = math.inf
     idle: int = 0
 
 
@@ -55,11 +57,13 @@ class Method(Owner, ABC):
         slacks: Whether it wants inequalities turned into equations with slacks.
         interior: Whether its points must lie strictly inside the bounds.
         saw_saddle: Whether its last model had negative curvature.
+        patience: Iterations that it may take without getting nearer to feasibility.
     """
 
     slacks = True
     interior = False
     saw_saddle = False
+    patience = 40
     state: State
 
     def __init__(self, nlp: StandardForm, point: Point, hessian: Hessian) -> None:

@@ -15,6 +15,7 @@ from ptr.steps import radius
 from ptr.steps.bounded import BoundedStep
 from ptr.steps.merit import reduction_ratio
 
+LARGEST_PENALTY = 1e14
 _ACCEPTANCE = 1e-2
 
 
@@ -49,10 +50,13 @@ class BoundedDescent(Method):
         self._steps.model.set(self._gradient, curvature, penalty, active)
         self._steps.prepare(self.point.x)
 
+    def _compute(self, rtol: float) -> float:
+        return self._steps.compute(self.state.radius, rtol)
+
     def _ratio(self, rtol: float) -> float | None:
         """Tries the step of the current radius. None if the model offers nothing."""
         penalty, function = self.state.penalty, self._function
-        self._predicted = self._steps.compute(self.state.radius, rtol)
+        self._predicted = self._compute(rtol)
         if not self._predicted > 0 or self._negligible(self._steps.d):
             return None
         if not self._try(self._steps.d):
@@ -66,15 +70,15 @@ class BoundedDescent(Method):
         """Takes one step, and tells whether there was one to take."""
         state = self.state
         self._prepare_model(self.y)
-        for _ in range(MOST_REJECTIONS):
+        for rejections in range(MOST_REJECTIONS):
             ratio = self._ratio(rtol)
             if ratio is None:
                 break
             length = self._steps.length(self._steps.d)
             if ratio >= _ACCEPTANCE and self._accept(length):
-                state.radius = radius.expand(
-                    state.radius, length, ratio, self.options.radius_growth
-                )
+                most = self.options.radius_growth
+                state.growth = radius.earned_growth(state.growth, most, rejected=rejections > 0)
+                state.radius = radius.expand(state.radius, length, ratio, state.growth)
                 self._linearise()
                 self.hessian.moved(self.point, self.y)
                 return True

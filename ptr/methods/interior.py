@@ -15,26 +15,31 @@ from ptr.runtime.status import Status
 from ptr.steps.centring import Errors
 from ptr.steps.primal_dual import PrimalDualStep
 
-_ETA, _DELTA, _RHO, _BACKTRACKS = 1e-8, 1e-5, 0.1, 3
+_ETA, _DELTA, _RHO, _BACKTRACKS = 1e-8, 1e-5, 0.1, 5
+_MARGIN = 1e-5
 
 
 class Interior(InteriorCg):
     def __init__(self, nlp: StandardForm, point: Point, hessian: Hessian) -> None:
         super().__init__(nlp, point, hessian)
         self._newton = self.keep(PrimalDualStep(nlp, self._barrier))
-        self._saved = self.like(nlp.variables)
         self._direct = False
 
     def iterate(self, standing: Standing) -> Status | None:
-        curvature = self.hessian.at(self.point, self.y)
+        curvature, before = self.hessian.at(self.point, self.y), self.point.violation
         if not self._can_factor(curvature):
-            return super().iterate(standing)
-        errors, before = self._update_barrier(standing), self.point.violation
-        if self._primal_dual_step(curvature, errors) and self._line_search():
-            self.hessian.moved(self.point, self.y)
-            blocked = standing.infeasibility > 1 and abs(self.point.violation / before - 1) < 1e-4
-            return self._count_idle(blocked or self.state.step <= 1e-13 * self.point.x.norm())
-        return self._barrier_step(curvature, standing)
+            return self._iterate_by_cg(curvature, standing)
+        errors = self._update_barrier(standing)
+        # Where the bounds and constraints leave no interior, the multipliers blow up as c vanishes.
+        # The present c leaves one, so it is held once it is small enough.
+        size = max(1.0, self.point.g.norm(PETSc.NormType.INFINITY))
+        large = self.y.norm(PETSc.NormType.INFINITY) > 100 * size
+        self._newton.holding = large and standing.infeasibility < 0.3
+        if not (self._primal_dual_step(curvature, errors) and self._line_search()):
+            return self._barrier_step(curvature, standing)
+        self.hessian.moved(self.point, self.y)
+        blocked = standing.infeasibility > 1 and abs(self.point.violation - before) < 1e-4 * before
+        return self._count_idle(blocked or self.state.step <= 1e-13 * self.point.x.norm())
 
     def _can_factor(self, curvature: Curvature) -> bool:
         self._direct = False
@@ -48,70 +53,74 @@ class Interior(InteriorCg):
 
     def _primal_dual_step(self, curvature: Curvature, errors: Errors) -> bool:
         """Solves (2.4), in the free mode by Mehrotra's predictor and corrector."""
-        newton, centring = self._newton, self._centring
-        factored = newton.factor(self.point, self.y, self._z, curvature, self.state.shift)
+        newton, centring, state = self._newton, self._centring, self.state
+        factored = newton.factor(self.point, self.y, self._z, curvature, state.shift)
         self.saw_saddle = not factored or newton.shift > 0
         if not factored:
             return False
-        self.state.shift = newton.shift or self.state.shift
+        state.shift = newton.shift or state.shift
         if centring.free:
             if not newton.solve(0.0, 1.0):
                 return False
-            centring.choose(errors, min((newton.complementarity() / errors.mean) ** 3, 1.0))
-            reach, second_order = min(newton.primal, newton.dual), -newton.ds * newton.dz
-            if newton.solve(centring.mu, self._tau, second_order):
+            centring.choose(errors, min(newton.complementarity() / errors.mean, 1.0) ** 3)
+            reach = newton.reach
+            if newton.solve(centring.mu, self._tau, -newton.ds * newton.dz):
                 slope, _, progress = newton.model()
-                descent = slope < self.state.penalty * progress
-                if descent and min(newton.primal, newton.dual) >= 0.9 * reach:
+                if slope < state.penalty * progress and newton.reach >= 0.9 * reach:
                     return True
-        return newton.solve(centring.mu, self._tau) and min(newton.primal, newton.dual) > _DELTA
+        # Trust-region steps that have just taken over are not given up for a step that jams.
+        least = 100 * _DELTA if state.trusting else _DELTA
+        return newton.solve(centring.mu, self._tau) and newton.reach > least
 
     def _line_search(self) -> bool:
         """Section 3.2."""
         state, newton, point = self.state, self._newton, self.point
         slope, curvature, progress = newton.model()
-        objective = self._objective(point)
-        if progress < 0.5 * point.violation - self._noise(0.0, 1e3):
+        if newton.holding:
+            progress = 0.0
+        elif progress < 0.5 * point.violation - self._noise(0.0, 1e3):
             return False  # the linearised constraints have no solution
         needed = (slope + 0.5 * max(curvature, 0)) / ((1 - _RHO) * progress) if progress > 0 else 0
         penalty = max(1.1 * needed, 0.1 * state.penalty, 1e-8)  # (3.13)
+        objective = self._objective(point)
         merit = objective + penalty * point.violation + self._noise(objective, penalty)
         rate = _ETA * newton.primal * min(slope - penalty * progress, 0.0)  # (3.15)
-        alpha, length = 1.0, newton.d.norm()
-        self._saved.axpby(newton.primal, 0.0, newton.d)
-        step = (newton.primal, newton.dual, newton.dz, newton.dy.array_r.copy())
+        alpha = 1.0
         for backtracks in range(1 + _BACKTRACKS):
-            if self._merit(self._saved, alpha, penalty) <= merit + alpha * rate:  # (3.17)
-                return self._take(alpha, alpha * step[0] * length, penalty, *step)
-            if not backtracks and self._finite and self._second_order(merit, penalty):
-                step = (newton.primal, newton.dual, newton.dz, newton.dy.array_r)
-                return self._take(1.0, newton.primal * newton.d.norm(), penalty, *step)
-            alpha *= min(0.5, state.radius / length) if state.trusting and not backtracks else 0.5
+            value = self._trial_objective(alpha)
+            armijo = value + penalty * self.trial.violation <= merit + alpha * rate  # (3.17)
+            if armijo or self._dominates(value, objective):
+                return self._take(alpha, penalty)
+            if not backtracks and self._finite and self.trial.violation > point.violation:
+                corrected = newton.correct(self.trial.c)  # (3.18)
+                if (
+                    corrected
+                    and self._trial_objective(1.0) + penalty * self.trial.violation < merit
+                ):
+                    return self._take(1.0, penalty)
+                newton.undo_correction()
+            first = state.trusting and not backtracks
+            alpha *= min(0.5, state.radius / newton.d.norm()) if first else 0.5
         return False
 
-    def _second_order(self, merit: float, penalty: float) -> bool:
-        """(3.18) to (3.20), where the constraints alone spoilt the step."""
-        newton = self._newton
-        if self.trial.violation < self.point.violation or not self.nlp.m:
-            return False
-        return (
-            newton.correct(self.trial.c) and self._merit(newton.d, newton.primal, penalty) < merit
-        )
+    def _trial_objective(self, alpha: float) -> float:
+        reached = self._try(self._newton.d, alpha * self._newton.primal)
+        return self._objective(self.trial) if reached else math.inf
 
-    def _merit(self, step: PETSc.Vec, fraction: float, penalty: float) -> float:
-        """(3.9)."""
-        if not self._try(step, fraction):
-            return math.inf
-        return self._objective(self.trial) + penalty * self.trial.violation
+    def _dominates(self, value: float, objective: float) -> bool:
+        """A filter's test against the present point, which no penalty can make too strict."""
+        old, new = self.point.violation, self.trial.violation
+        lower = value < objective - _MARGIN * old and new < max(1.0, old)
+        return self._finite and (lower or new < (1 - _MARGIN) * old)
 
-    def _take(self, alpha, length, penalty, primal, dual, dz, dy) -> bool:
-        if not self._accept(length):
+    def _take(self, alpha: float, penalty: float) -> bool:
+        state, newton = self.state, self._newton
+        if not self._accept(alpha * newton.primal * newton.d.norm()):
             return False
-        state = self.state
-        self.y.array[:] += alpha * primal * dy  # (2.7)
-        self._set_bound_multipliers(self._z + dual * dz)
-        state.penalty, state.radius = penalty, max(2 * length, 1e-8)  # (3.34)
-        state.trusting = self._factored = False
+        self.y.axpy(alpha * newton.primal, newton.dy)  # (2.7)
+        self._set_bound_multipliers(self._z + newton.dual * newton.dz)
+        state.radius = max(2 * state.step, min(state.radius, 10.0))  # (3.34)
+        state.penalty, state.trusting, self._factored = penalty, False, False
         return True
 
     @property

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from ptr.hessians.base import Hessian
 from ptr.linalg.curvature import Curvature
 from ptr.methods.base import Standing
-from ptr.methods.sqp import ByrdOmojokun, SqpState
+from ptr.methods.byrd_omojokun import ByrdOmojokun, CompositeState
 from ptr.model.barrier import Barrier
 from ptr.model.nlp import Box, Point
 from ptr.model.standard import StandardForm
@@ -23,16 +23,18 @@ _SPREAD = 1e10
 
 
 @dataclass
-class InteriorState(SqpState):
+class InteriorState(CompositeState):
     """Attributes:
     reach: The fraction of the last step that the bounds allowed.
     shift: The last shift that made the inertia right.
+    recent_mu: The barrier parameter in the objectives of `recent`.
     trusting: Whether the last step was a trust-region step.
     """
 
     reach: float = 0.0
     shift: float = 0.0
     trusting: bool = False
+    recent_mu: float = 0.0
 
 
 class InteriorCg(ByrdOmojokun):
@@ -45,25 +47,41 @@ class InteriorCg(ByrdOmojokun):
         self.state: InteriorState = InteriorState()
         self._barrier, self._centring = Barrier(nlp), Centring()
         self._z: Array = np.zeros(len(self._barrier.places))
+        self._error = 1.0
         self._scaled = self.keep(Scaled(nlp.rows, nlp.variables))
         self._scale, self._gradient, self._work, self._diagonal = (
             self.like(nlp.variables) for _ in range(4)
         )
 
     def start(self, *, warm: bool) -> None:
-        barrier, s = self._barrier, self._barrier.distances(self.point.x)
-        mu = self._centring.mu = self.options.barrier or (1e-6 if warm else 0.1)
-        self._z = np.minimum(1.0, 1e3 * mu / s)
-        if warm:
-            self.nlp.lagrangian_gradient(self.point, self.y, self._residual)
-            self._z = np.maximum(barrier.changes(self._residual) * (s < 1e-2), mu / s)
+        self._centring.mu = self.options.barrier or 0.1
+        self._z = np.minimum(1, 100 / self._barrier.distances(self.point.x))
+        if warm and self._barrier.count:
+            self._recentre()
         super().start(warm=warm)
 
+    def _recentre(self) -> None:
+        """A warm start backs away from its bounds in proportion to its KKT error."""
+        barrier, point = self._barrier, self.point
+        self.nlp.lagrangian_gradient(point, self.y, self._residual)
+        z = np.maximum(barrier.changes(self._residual), 0) * (barrier.distances(point.x) < 1e-4)
+        barrier.add_forces(z, 0.0, self._residual)
+        error = max(v.norm(PETSc.NormType.INFINITY) for v in (self._residual, point.c))
+        push = min(0.1 * error, 1e-2)
+        self._work.array[:] = barrier.box.inside(point.x.array_r, push) - point.x.array_r
+        if self._work.norm() > 0 and self._try(self._work):
+            self._accept(0.0)
+        mu = self._centring.mu = self.options.barrier or max(push**2, 1e-9)
+        self._z = np.maximum(z, mu / barrier.distances(self.point.x))
+
     def iterate(self, standing: Standing) -> Status | None:
+        return self._iterate_by_cg(self.hessian.at(self.point, self.y), standing)
+
+    def _iterate_by_cg(self, curvature: Curvature, standing: Standing) -> Status | None:
         errors = self._update_barrier(standing)
         if self._centring.free:
             self._centring.choose(errors, max((1 - self.state.reach) ** 2, 0.05))
-        return self._barrier_step(self.hessian.at(self.point, self.y), standing)
+        return self._barrier_step(curvature, standing)
 
     def _update_barrier(self, standing: Standing) -> Errors:
         barrier, centring, point = self._barrier, self._centring, self.point
@@ -75,6 +93,7 @@ class InteriorCg(ByrdOmojokun):
         )
         mean = sums(self.run.comm, [products.sum()])[0] / max(barrier.count, 1)
         errors = Errors(dual / max(1.0, size), primal, centrality / max(1.0, size), mean)
+        self._error = max(errors.primal, errors.dual)
         floor = max(min(0.1 * standing.gap / max(barrier.count, 1), 1e-2 * self.options.tol), 1e-30)
         if barrier.count:
             centring.update(errors, floor, adaptive=self.options.barrier_update == "adaptive")
@@ -104,7 +123,9 @@ class InteriorCg(ByrdOmojokun):
         model = LocalModel(
             point.c, point.violation, self._gradient, self._residual, product, accuracy, box
         )
-        status = self._trust_region_step(model, standing)
+        if mu != self.state.recent_mu:
+            self.state.recent, self.state.recent_mu = [], mu
+        status = self._step(model, standing)
         if self.point is not point:
             self._follow(s)
             self._estimate_multipliers(accuracy.inner)
@@ -131,13 +152,14 @@ class InteriorCg(ByrdOmojokun):
         self._set_bound_multipliers(z + dual * dz)
 
     def _set_bound_multipliers(self, z: Array) -> None:
-        """The primal-dual Hessian must stay within a factor of the barrier's own."""
+        """A multiplier that has all but vanished could never grow again."""
         central = self._centring.mu / self._barrier.distances(self.point.x)
         self._z = np.maximum(z, central / _SPREAD)
 
     @property
     def _tau(self) -> float:
-        return 1 - min(0.005, max(self._centring.mu, 1e-8))
+        """The fraction to the boundary nears one only as the KKT error vanishes."""
+        return 1 - min(0.005, max(self._centring.mu, self._error, 1e-8))
 
     def _lagrangian_gradient(self, z: Array, out: PETSc.Vec) -> None:
         self.nlp.lagrangian_gradient(self.point, self.y, out)

@@ -89,9 +89,9 @@ class Restoration(BoundedDescent):
             free = ~(
                 ((x <= nlp.bounds.lower) & (pull > 0)) | ((x >= nlp.bounds.upper) & (pull < 0))
             )
-        if negative_curvature(nlp, self._steps.model.product, _Free(free), 1e-8, d) < 0:
-            if self._probe(d):
-                return True
+        bend = negative_curvature(nlp, self._steps.model.product, _Free(free), 1e-8, d)
+        if bend < 0 and self._probe(d):
+            return True
         scramble(d, seed=2)
         d.array[:] *= free
         return d.normalize() > 0 and self._probe(d)

@@ -39,9 +39,10 @@ class Vardi(Method):
 
     def iterate(self, standing: Standing) -> Status | None:
         state, steps = self.state, self._steps
-        if self.point.original.f - self.options.least_objective < _F_TOLERANCE:
-            if standing.infeasibility <= 1:  # the f test. The solver applies the gradient test.
-                return Status.STALLED
+        lowest = self.point.original.f - self.options.least_objective < _F_TOLERANCE
+        if lowest and standing.infeasibility <= 1:  # the f test. The solver has the gradient test.
+            self.run.note("the objective has reached `least_objective`")
+            return Status.STALLED
         steps.prepare(self.hessian.at(self.point, self.y))
         wanted, weights = 2 * np.abs(steps.descent_multipliers.array_r), self._weights.array
         weights[:] = np.maximum(wanted, 0.5 * (weights + wanted))  # (5.11)

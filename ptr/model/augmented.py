@@ -24,9 +24,11 @@ class AugmentedLagrangian(Owner):
         return c if limits is None else c - limits.clip(c + self.y.array_r / penalty)
 
     def value(self, point: Point, penalty: float) -> float:
-        r = self.residual(point.c.array_r, penalty)
-        terms = sums(self._nlp.run.comm, [r @ (self.y.array_r + 0.5 * penalty * r)])
-        return self.sigma * point.f + float(terms[0])
+        return self.sigma * point.f + self.penalty_terms(point.c.array_r, penalty)
+
+    def penalty_terms(self, c: Array, penalty: float) -> float:
+        r = self.residual(c, penalty)
+        return float(sums(self._nlp.run.comm, [r @ (self.y.array_r + 0.5 * penalty * r)])[0])
 
     def estimate(self, c: Array, penalty: float, out: PETSc.Vec) -> None:
         """The first-order multipliers y + penalty r, which are zero on inactive rows."""

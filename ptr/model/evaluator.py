@@ -38,7 +38,7 @@ class Evaluator(Nlp):
         self.source: HessianSource = self.exact_hessian
         # Differences of gradients overwrite the user's Jacobian, so then the methods get a copy.
         differences = not self.exact or run.options.hessian not in ("auto", "exact")
-        self._private = self.keep(Copy()) if differences else None
+        self._private = self.keep(Copy()) if differences and self.m else None
         if problem.jacobian_matrix is None:
             sizes, none = (self.rows.getSizes(), self.variables.getSizes()), np.zeros(0, int)
             self.jacobian = self.keep(Pattern(run.comm, sizes, none, none)).matrix

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from petsc4py import PETSc
 
 from ptr.runtime.errors import InputError
 from ptr.runtime.vectors import EPSILON, Array
 
-Vec, Mat = PETSc.Vec, PETSc.Mat
-Bound = PETSc.Vec | Array | float | None
+Vec: TypeAlias = PETSc.Vec
+Mat: TypeAlias = PETSc.Mat
+Bound: TypeAlias = PETSc.Vec | Array | float | None
 
 
 @dataclass(eq=False)

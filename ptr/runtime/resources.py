@@ -1,8 +1,11 @@
 """Deterministic destruction. The garbage collector is not collective, so it must not do this."""
 
+from functools import wraps
 from typing import Any, Protocol, TypeVar
 
 from petsc4py import PETSc
+
+from ptr.runtime.errors import InputError
 
 
 class Destroyable(Protocol):
@@ -15,6 +18,20 @@ Self = TypeVar("Self", bound="Owner")
 
 class Owner:
     """Destroys the PETSc objects and other owners that it keeps, newest first."""
+
+    def __init_subclass__(cls) -> None:
+        """A constructor that refuses its input has no caller to clean up after it."""
+        construct: Any = cls.__dict__.get("__init__")
+
+        def guarded(self: Owner, *arguments: Any, **keywords: Any) -> None:
+            try:
+                construct(self, *arguments, **keywords)
+            except InputError:
+                self.destroy()
+                raise
+
+        if construct is not None:
+            cls.__init__ = wraps(construct)(guarded)  # type: ignore[method-assign, assignment]
 
     def keep(self, thing: Kept) -> Kept:
         self.__dict__.setdefault("_kept", []).append(thing)

@@ -1,8 +1,11 @@
 """Turning a signal into a request that the next iteration can honour on all ranks."""
 
+import ctypes
 import signal
 import threading
 from typing import Any
+
+_ACTION_BYTES = 512  # more than any platform's struct sigaction
 
 
 class StopRequests:
@@ -13,13 +16,16 @@ class StopRequests:
         self._previous: dict[int, Any] = {}
         if listen and threading.current_thread() is threading.main_thread():
             for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):
-                self._previous[number] = signal.signal(number, self._catch)
+                # Python knows only its own handlers, so those of C code are saved through libc.
+                action = ctypes.create_string_buffer(_ACTION_BYTES)
+                ctypes.CDLL(None).sigaction(int(number), None, action)
+                self._previous[number] = (signal.signal(number, self._catch), action)
 
     def _catch(self, number: int, _: object) -> None:
         self.received = number
 
     def destroy(self) -> None:
         while self._previous:
-            number, handler = self._previous.popitem()
-            # None stands for a handler that C code set, which Python cannot put back.
+            number, (handler, action) = self._previous.popitem()
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            ctypes.CDLL(None).sigaction(int(number), action, None)

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 _SHARED = "_ptr_raised_on_all_ranks"
 
@@ -31,18 +32,22 @@ class Team:
     def together(self) -> Iterator[None]:
         """Collective: an exception inside the block, on any rank, is raised on all of them."""
         channel = self._channel
-        if channel is None:
-            yield
-            return
         try:
             yield
-        except BaseException as error:
-            if not hasattr(error, _SHARED):
+        except BaseException as caught:
+            error = _unwrapped(caught)
+            if channel is not None and not hasattr(error, _SHARED):
                 self._share(channel, error)
-            raise
-        self._share(channel, None)
+            if error is caught:
+                raise
+            raise error from None
+        if channel is not None:
+            self._share(channel, None)
 
     def _share(self, channel: MPI.Intracomm, error: BaseException | None) -> None:
+        if error is not None:
+            # A view of a Vec in a dead frame would delay its destruction on this rank alone.
+            traceback.clear_frames(error.__traceback__)
         self._mine[0] = channel.size if error is None else channel.rank
         request = channel.Iallreduce(self._mine, self._first, MPI.MIN)
         if error is None:
@@ -74,6 +79,13 @@ class Team:
                 )
                 channel.Abort(2)
             time.sleep(1e-3)
+
+
+def _unwrapped(error: BaseException) -> BaseException:
+    """Newer PETSc wraps an exception that passes through a shell in an error of its own."""
+    while isinstance(error, PETSc.Error) and error.__cause__ is not None:
+        error = error.__cause__
+    return error
 
 
 def _portable(error: BaseException, rank: int) -> BaseException:

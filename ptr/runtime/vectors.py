@@ -71,7 +71,7 @@ def fetch(vector: PETSc.Vec, indices: Array) -> Array:
     return values
 
 
-def anywhere(comm: MPI.Intracomm, flags: Array | bool) -> bool:
+def anywhere(comm: MPI.Intracomm, flags: Array | np.bool_ | bool) -> bool:
     """Whether any rank has a true flag. Collective."""
     return bool(sums(comm, [np.any(flags)])[0])
 

@@ -13,9 +13,11 @@ from ptr.runtime.status import Status
 from ptr.solver.leg import Leg, UnusableStart
 from ptr.solver.plan import RESTORATION, Attempt, plan
 from ptr.solver.saddle import leave_saddle
-from ptr.solver.stopping import StoppingTest, Verdict
+from ptr.solver.stopping import StoppingTest
 
-_RESTORATIONS, _SADDLES, _LARGEST_CHECKED = 4, 5, 5000
+_RESTORATIONS, _SADDLES, _POLISHING, _LARGEST_CHECKED = 6, 5, 3, 5000
+_LEAST_SHARE = 300
+_COLD, _NEAR, _WARM = 1e-2, 1e-3, 1e-6
 _FAILURES = (Status.STALLED, Status.INFEASIBLE, Status.EVALUATION_ERROR)
 
 
@@ -24,7 +26,8 @@ class CourseState:
     """Attributes:
     attempt: The place in the plan.
     began: The iteration at which this attempt began.
-    warm: Whether this leg began with multipliers.
+    push: How far inside its bounds this leg began.
+    mark, marked: The violation to beat, and the iteration that set it.
     best_rank: Orders the points seen: converged, then feasible, then by violation.
     least_misfit: The least violation that restoration has shown to be a local minimum.
     """
@@ -34,9 +37,13 @@ class CourseState:
     began: int = 0
     method: str = ""
     hessian: str = ""
-    warm: bool = False
+    push: float = _COLD
+    mark: float = math.inf
+    marked: int = 0
     restorations: int = 0
     saddles: int = 0
+    polishing: int = 0
+    entry_misfit: float = 0.0
     best_rank: list[float] = field(default_factory=lambda: [math.inf, math.inf])
     best_by: list[str] = field(default_factory=lambda: ["", ""])
     least_misfit: float = math.inf
@@ -77,8 +84,8 @@ class Course(Owner):
                 ending = self.leg.iterate(self.verdict)
                 self.state.iteration += 1
                 self._judge()
-                if self.verdict.converged:
-                    ending = None
+                if ending is not None and (self.verdict.converged or self.state.polishing):
+                    ending = Status.CONVERGED
                 if ending is not None:
                     status = self._go_on(ending)
                 stop = observe(self)
@@ -95,18 +102,32 @@ class Course(Owner):
     def _ending(self) -> Status | None:
         """Whether the current point ends its leg."""
         verdict, state, options = self.verdict, self.state, self.run.options
-        if verdict.converged:
-            return Status.CONVERGED
+        if verdict.converged or state.polishing:
+            # A few more steps are worth it while the violation still shows in the objective.
+            finished = verdict.converged and verdict.effect <= verdict.gap
+            state.polishing += 1
+            return Status.CONVERGED if finished or state.polishing > _POLISHING else None
         if verdict.objective < options.objective_limit:
             # So far out, rounding alone violates the constraints.
-            rounding = 1e-10 * self.leg.point.x.norm(PETSc.NormType.INFINITY)
+            size = self.leg.point.x.norm(PETSc.NormType.INFINITY)
+            rounding = 1e-12 * size if state.best_rank[0] < 2 else 0.0
             feasible = verdict.violation <= max(rounding, options.feasibility_tol or options.tol)
             if feasible or state.method != RESTORATION:
                 return Status.UNBOUNDED if feasible else Status.STALLED
-        if state.method == RESTORATION and verdict.feasible:
+        if state.method == RESTORATION and self._restored():
             return Status.STALLED
+        if verdict.feasible or verdict.misfit < 0.95 * state.mark:
+            state.mark = math.inf if verdict.feasible else verdict.misfit
+            state.marked = state.iteration
+        if (
+            state.method != RESTORATION
+            and state.iteration - state.marked > self.leg.method.patience
+        ):
+            return Status.STALLED
+        if state.saddles and state.iteration - state.began >= _LEAST_SHARE:
+            return Status.CONVERGED  # at the saddle, as nothing better has come of leaving it
         later = len(self._plan) - 1 - state.attempt
-        if later and state.iteration - state.began >= options.max_it / min(len(self._plan), 3):
+        if later and state.iteration - state.began >= max(options.max_it / 6, _LEAST_SHARE):
             return Status.ITERATION_LIMIT
         return None
 
@@ -133,9 +154,9 @@ class Course(Owner):
             return False
         if not leave_saddle(self.user, self.leg.point, self.test.y, self._origin):
             return False
-        state.saddles += 1
+        state.saddles, state.began = state.saddles + 1, state.iteration
         self.run.note("a saddle point was left along negative curvature")
-        self._open(self._plan[state.attempt], self._origin, self.best_y)
+        self._open(self._plan[state.attempt], self._origin, None, near=True)
         return True
 
     def _restore(self, ending: Status) -> bool:
@@ -144,9 +165,21 @@ class Course(Owner):
         if state.method == RESTORATION:
             if ending is Status.INFEASIBLE:
                 state.least_misfit = min(state.least_misfit, verdict.misfit)
-            if verdict.feasible:
+            restored = self._restored()
+            if restored:
                 self._open(self._plan[state.attempt], self.leg.point.x, None, near=True)
-            return verdict.feasible
+            # `infeasible` must describe the point returned, which is the least violated one.
+            elsewhere = state.best_rank[0] == 2 and state.best_rank[1] < 0.999 * state.least_misfit
+            if (
+                not restored
+                and elsewhere
+                and not self.at_best
+                and state.restorations < _RESTORATIONS
+            ):
+                state.restorations = _RESTORATIONS
+                self._open(Attempt(state.method, state.hessian), self.best_x, None)
+                return True
+            return restored
         if state.restorations >= _RESTORATIONS:
             return False
         state.restorations += 1
@@ -155,11 +188,16 @@ class Course(Owner):
                 return False
             self._open(self._plan[state.attempt], self.leg.point.x, None, near=True)
             return True
-        # From the least violation so far, so that `infeasible` describes the point returned.
-        lower = state.best_rank[0] == 2 and state.least_misfit == math.inf
         attempt = Attempt(RESTORATION, "exact" if self.user.exact else "differences")
-        self._open(attempt, self.best_x if lower else self.leg.point.x, None)
+        self._open(attempt, self.leg.point.x, None)
+        state.entry_misfit = self.verdict.misfit
         return True
+
+    def _restored(self) -> bool:
+        """The method's own steps are the faster ones, once they have been got going again."""
+        verdict, state = self.verdict, self.state
+        early = state.restorations <= 2 and verdict.misfit < 0.1 * state.entry_misfit
+        return verdict.feasible or early
 
     def _next_attempt(self, ending: Status) -> bool:
         state = self.state
@@ -189,7 +227,8 @@ class Course(Owner):
         if x is not self._origin:
             x.copy(self._origin)
         state.method, state.hessian = attempt.method, attempt.hessian
-        state.warm = near or y is not None
+        state.polishing, state.mark = 0, math.inf
+        state.push = _WARM if y is not None else _NEAR if near else _COLD
         self._build()
         self.leg.start(y)
         self._judge()
@@ -197,13 +236,13 @@ class Course(Owner):
     def _build(self) -> None:
         self.release(self._leg)
         self._leg = self.keep(Leg(self.user, Attempt(self.state.method, self.state.hessian)))
-        self._leg.open(self._origin, warm=self.state.warm)
+        self._leg.open(self._origin, self.state.push)
 
     def _judge(self) -> None:
         state = self.state
         verdict = self.verdict = self.leg.judge(self.test)
         kind = 0 if verdict.converged else 1 if verdict.feasible else 2
-        rank = [kind, verdict.misfit if kind == 2 else verdict.objective]
+        rank = [kind, verdict.misfit if kind == 2 else verdict.objective + 2 * verdict.effect]
         self.at_best = rank <= state.best_rank
         if self.at_best:
             state.best_rank = rank

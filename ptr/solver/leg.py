@@ -16,8 +16,6 @@ from ptr.runtime.status import Status
 from ptr.solver.plan import METHODS, RESTORATION, Attempt
 from ptr.solver.stopping import StoppingTest, Verdict
 
-_PUSH, _WARM_PUSH = 1e-2, 1e-6
-
 
 class UnusableStart(InputError):
     """The functions are not finite where a leg should begin."""
@@ -27,10 +25,9 @@ class Leg(Owner):
     def __init__(self, user: Evaluator, attempt: Attempt) -> None:
         self._user, self.attempt = user, attempt
 
-    def open(self, origin: PETSc.Vec, *, warm: bool) -> None:
-        """Evaluates at the origin, and builds the method there. Collective."""
+    def open(self, origin: PETSc.Vec, push: float) -> None:
+        """Builds the method at the origin, moved `push` inside its bounds if need be."""
         user, kind = self._user, METHODS[self.attempt.method]
-        push = _WARM_PUSH if warm else _PUSH
         first = user.new_point(self)
         # A method that may touch the bounds still leaves one on which a function is undefined.
         for margin in [push] if kind.interior or user.bounds is None else [0.0, push]:

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ptr.linalg.choice import is_small
 from ptr.methods.auglag import Auglag
 from ptr.methods.base import Method
+from ptr.methods.etr import Etr
 from ptr.methods.filter_auglag import FilterAuglag
 from ptr.methods.interior import Interior
 from ptr.methods.interior_cg import InteriorCg
 from ptr.methods.restoration import Restoration
-from ptr.methods.sqp import ByrdOmojokun, Etr
+from ptr.methods.sqp import Sqp
 from ptr.methods.vardi import Vardi
 from ptr.model.evaluator import Evaluator
 from ptr.runtime.errors import InputError
@@ -18,7 +21,7 @@ from ptr.runtime.vectors import anywhere
 
 RESTORATION = "restoration"
 METHODS: dict[str, type[Method]] = {
-    "sqp": ByrdOmojokun,
+    "sqp": Sqp,
     "etr": Etr,
     "interior": Interior,
     "interior-cg": InteriorCg,
@@ -41,7 +44,9 @@ def has_inequalities(user: Evaluator) -> bool:
     """Whether any bound or constraint leaves room on one side. Collective."""
     bounds, limits, found = user.bounds, user.limits, False
     if bounds is not None:
-        found = (~bounds.pinned & ((bounds.lower > -1e300) | (bounds.upper < 1e300))).any()
+        found = bool(
+            (~bounds.pinned & (np.isfinite(bounds.lower) | np.isfinite(bounds.upper))).any()
+        )
     return anywhere(user.run.comm, found or (limits is not None and not limits.pinned.all()))
 
 

@@ -16,6 +16,8 @@ from ptr.runtime.vectors import Array, anywhere, dots
 from ptr.steps.radius import first_radius
 from ptr.steps.saddle import negative_curvature
 
+_CUSP = 1e5
+
 
 def leave_saddle(user: Evaluator, point: Point, y: PETSc.Vec, out: PETSc.Vec) -> bool:
     """Looks for negative curvature along the constraints that have multipliers.
@@ -28,7 +30,10 @@ def leave_saddle(user: Evaluator, point: Point, y: PETSc.Vec, out: PETSc.Vec) ->
         here = nlp.adopt(point, owner)
         mask, direction, work = (owner.like(nlp.variables) for _ in range(3))
         nlp.lagrangian_gradient(here, y, work)
-        mask.array[:] = _free(nlp, here, work)
+        # Multipliers that dwarf the gradient mark a cusp, which may open out on its other side.
+        size = here.g.norm(PETSc.NormType.INFINITY)
+        cusp = work.norm(PETSc.NormType.INFINITY) > _CUSP * size
+        mask.array[:] = 1.0 if cusp else _free(nlp, here, work, size)
         if not anywhere(user.run.comm, mask.array_r):
             return False
         source, kind = user.source, "exact" if user.exact else "differences"
@@ -42,19 +47,20 @@ def leave_saddle(user: Evaluator, point: Point, y: PETSc.Vec, out: PETSc.Vec) ->
 
         if anywhere(user.run.comm, mask.array_r == 0):
             nlp.jacobian = owner.keep(Scaled(nlp.rows, nlp.variables)).of(nlp.jacobian, None, mask)
-            nlp.states = nlp.preconditioner = None  # the mask may have made their block singular
-        nlp.metric = None
+            nlp.metric = None
+            if nlp.states is None or anywhere(user.run.comm, mask.array_r[nlp.states] == 0):
+                nlp.states = nlp.preconditioner = None  # their block is singular now
         space = owner.keep(Fallbacks(nlp, automatic=True))
         space.prepare(nlp.jacobian)
         noise = 1e-6 if user.exact else 100 * math.sqrt(user.problem.derivative_error)
         bend = negative_curvature(nlp, product, space, noise, direction)
         direction.pointwiseMult(mask, direction)
+        direction.scale(-1.0 if direction.dot(here.g) > 0 else 1.0)
         return bend < 0 and _descend(nlp, here, y, direction, bend, out)
 
 
-def _free(nlp: StandardForm, point: Point, gradient: PETSc.Vec) -> Array:
+def _free(nlp: StandardForm, point: Point, gradient: PETSc.Vec, size: float) -> Array:
     """All but the variables that a bound multiplier holds."""
-    size = point.g.norm(PETSc.NormType.INFINITY)
     if nlp.bounds is None:
         return np.ones(point.x.getLocalSize())
     x, pull = point.x.array_r, gradient.array_r
@@ -68,14 +74,17 @@ def _descend(
     with Owner() as owner:
         trial = nlp.new_point(owner)
         reach = first_radius(nlp, here)
-        for length in (0.1 * reach, -0.1 * reach, 1e-3 * reach, -1e-3 * reach):
+        for length in (sign * reach * 0.03**k for k in (1, 2, 3) for sign in (1, -1)):
             trial.x.waxpy(length, direction, here.x)
             if nlp.bounds is not None:
-                trial.x.array[:] = nlp.bounds.clip(trial.x.array_r)
-            if nlp.evaluate(trial):
+                inside = nlp.bounds.clip(trial.x.array_r)
+                if anywhere(nlp.run.comm, abs(inside - trial.x.array_r) > 1e-3 * abs(length)):
+                    continue
+                trial.x.array[:] = inside
+            if nlp.evaluate(trial) and trial.violation <= max(abs(length), 2 * here.violation):
                 after, before = dots((y, trial.c), (y, here.c))
                 fall = here.f + before - trial.f - after
-                if fall > max(-0.1 * bend * length**2, 1e-12 * abs(here.f)):
+                if fall > max(-0.1 * bend * length**2, 1e-9 * abs(here.f)):
                     trial.original.x.copy(out)
                     return True
     return False

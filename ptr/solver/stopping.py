@@ -27,6 +27,8 @@ class Verdict:
     misfit: The 2-norm of the violation.
     infeasibility, stationarity, complementarity: Multiples of what the test allows.
     gap: The sum of complementarity products that the test allows.
+    effect: What the violation does to the objective, to first order. It is no part of the test,
+        since it need not vanish where no multipliers exist.
     """
 
     objective: float
@@ -37,6 +39,7 @@ class Verdict:
     stationarity: float
     complementarity: float
     gap: float
+    effect: float
 
     @property
     def feasible(self) -> bool:
@@ -87,12 +90,14 @@ class StoppingTest(Owner):
         products = self._fit_multipliers(point, gap)
         residual, residual_sum, _ = self._norms(self._residual.array_r)
         product, product_sum, _ = self._norms(products)
+        # Multipliers that cancel only to rounding error show nothing.
+        residual += 10 * EPSILON * self.z.norm(PETSc.NormType.INFINITY)
         allowed = options.tol * (1.0 if options.stopping_test == "absolute" else max(1.0, steepest))
         errors = [worst / tolerance, residual / allowed, product / allowed]
+        effect = 0.0
         if options.stopping_test == "scaled":
             close = max(errors) <= 1
-            # What the violation does to the objective, to first order.
-            effect = abs(sums(self._comm, [self.y.array_r @ excess])[0])
+            effect = float(abs(sums(self._comm, [self.y.array_r @ excess])[0]))
             violation = self._allowed_violation(point, total, tolerance, refine=errors[0] <= 1)
             if (
                 close
@@ -102,8 +107,20 @@ class StoppingTest(Owner):
                 self._probe(point)
             errors[0] = max(errors[0], _ratio(total, violation))
             errors[1] = max(errors[1], _ratio(residual_sum, options.tol * scales.gradient))
-            errors[2] = max(errors[2], _ratio(product_sum + effect, gap))
-        return Verdict(point.f, worst, max(residual, product), math.sqrt(square), *errors, gap)
+            errors[2] = max(errors[2], _ratio(product_sum, gap))
+        optimality, misfit = max(residual, product), math.sqrt(square)
+        infeasibility, stationarity, complementarity = errors
+        return Verdict(
+            point.f,
+            worst,
+            optimality,
+            misfit,
+            infeasibility,
+            stationarity,
+            complementarity,
+            gap,
+            effect,
+        )
 
     def excess(self, point: Point) -> Array:
         """How far each of this rank's constraints lies beyond its limits."""
@@ -124,13 +141,13 @@ class StoppingTest(Owner):
         return 0.1 * self._options.tol * max(abs(point.f), vanishing)
 
     def _allowed_violation(self, point: Point, total: float, tol: float, *, refine: bool) -> float:
-        """Relative to J x. Where that cancels, relative to its terms, but m^2 times tighter,
+        """Relative to J x. Where that cancels, relative to its terms, but ever tighter as m grows,
         since a discretised operator amplifies residuals by up to m^2."""
         user = self._user
         if total == 0:
             return 1.0
         user.jacobian.mult(point.x, self._rows)
-        floor = max(0.1 * tol / user.m**2, 20 * EPSILON)
+        floor = max(tol * min(1.0, 10 / user.m) ** 3, 20 * EPSILON)
         allowed = max(0.1 * tol * self._rows.norm(PETSc.NormType.N1), floor * self.scales.violation)
         if refine and total > allowed:
             with Owner() as owner:

@@ -11,21 +11,13 @@ from ptr.model.nlp import Box, Nlp
 from ptr.runtime.matrices import Product
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import EPSILON, dots
+from ptr.steps.accuracy import Accuracy
 from ptr.steps.geometry import to_box
 from ptr.steps.normal import NormalStep
 from ptr.steps.steihaug import Steihaug, Stop, Subproblem
 from ptr.steps.tangential import TangentialStep
 
 ZETA = 0.8
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """Relative tolerances of the normal step, of CG, and of the solves inside CG."""
-
-    normal: float
-    tangential: float
-    inner: float
 
 
 @dataclass(frozen=True)
@@ -72,7 +64,7 @@ class CompositeStep(Owner):
         self._nlp = nlp
         self.backend, self.metric = self.keep(Fallbacks(nlp)), self.keep(Metric(nlp))
         self._cg = self.keep(Steihaug(nlp))
-        self._normal = self.keep(NormalStep(nlp, self.backend, self.metric, self._cg))
+        self.normal = self.keep(NormalStep(nlp, self.backend, self.metric, self._cg))
         self.tangential = self.keep(TangentialStep(nlp, self.backend, self._cg))
         self.d, self._w = self.like(nlp.variables), self.like(nlp.variables)
         self._drift = self.like(nlp.rows)
@@ -84,7 +76,7 @@ class CompositeStep(Owner):
 
     def prepare(self, model: LocalModel) -> None:
         self._model = model
-        self._normal.prepare(self._jacobian, model.c, model.accuracy.normal)
+        self.normal.prepare(self._jacobian, model.c, model.accuracy.normal)
         if model.hessian is not None:
             self.tangential.prepare(self._jacobian)
 
@@ -93,7 +85,7 @@ class CompositeStep(Owner):
         model, d = self._model, self.d
         # A part of the box is kept for the tangential step, as a part of the radius is.
         share = model.box and Box(ZETA * model.box.lower, ZETA * model.box.upper)
-        normal = self._normal.compute(ZETA * radius, share, d)
+        normal = self.normal.compute(ZETA * radius, share, d)
         limited = normal > 0.99 * ZETA * radius
         length, tangential, change = normal, 0.0, 0.0
         if model.hessian is not None:
@@ -103,7 +95,7 @@ class CompositeStep(Owner):
             model.hessian(d, self._w)
             slope, curvature = dots((d, model.gradient), (d, self._w))
             change = slope + 0.5 * curvature
-        progress = model.violation - self._normal.residual(d)
+        progress = model.violation - self.normal.residual(d)
         return Step(length, normal, tangential, change, progress, limited)
 
     def _add_tangential(self, hessian: Product, radius: float, penalty: float) -> bool:

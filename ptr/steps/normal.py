@@ -60,6 +60,10 @@ class NormalStep(Owner):
             self._confine(radius, box, step)
         return self._metric.norm(step)
 
+    @property
+    def newton_length(self) -> float:
+        return 0.0 if self._kind == "steihaug" else self._newton_length
+
     def residual(self, step: PETSc.Vec) -> float:
         """|c + J step|."""
         self._jacobian.multAdd(step, self._c, self._image)

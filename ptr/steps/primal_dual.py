@@ -19,14 +19,17 @@ class PrimalDualStep(Owner):
         d, dy, dz: The step in the variables and in both kinds of multiplier.
         primal, dual: Its fractions to the boundary (2.8).
         shift: What was added to W's diagonal to make the inertia right.
+        holding: Whether to aim at the present c instead of zero.
     """
 
     def __init__(self, nlp: Nlp, barrier: Barrier) -> None:
         self._nlp, self._barrier = nlp, barrier
         self.kkt = self.keep(KktSolver(nlp))
         self.d, self._gradient, self._top = (self.like(nlp.variables) for _ in range(3))
-        self.dy, self._bottom = self.like(nlp.rows), self.like(nlp.rows)
-        self.shift = 0.0
+        self.dy, self._bottom, self._uncorrected, self._linear = (
+            self.like(nlp.rows) for _ in range(4)
+        )
+        self.shift, self.holding = 0.0, False
 
     def factor(
         self, point: Point, y: PETSc.Vec, z: Array, curvature: Curvature, hint: float
@@ -59,13 +62,24 @@ class PrimalDualStep(Owner):
     def solve(self, mu: float, tau: float, extra: Array | float = 0.0) -> bool:
         """Aims at s z = mu + extra. Tells whether the solve was accurate."""
         self._target, self._mu, self._tau = mu + extra, mu, tau
-        self._bottom.axpby(-1.0, 0.0, self._point.c)
+        self._bottom.axpby(0.0 if self.holding else -1.0, 0.0, self._point.c)
         return self._solve()
 
     def correct(self, c: PETSc.Vec) -> bool:
         """Turns the step into (3.19), given c at the end of its part inside the bounds."""
+        self._bottom.copy(self._uncorrected)
         self._bottom.axpby(-1.0, self.primal, c)
+        if self.holding:
+            self._bottom.axpy(1.0, self._point.c)
         return self._solve()
+
+    def undo_correction(self) -> None:
+        self._uncorrected.copy(self._bottom)
+        self._solve()
+
+    @property
+    def reach(self) -> float:
+        return min(self.primal, self.dual)
 
     def _solve(self) -> bool:
         barrier, s, z = self._barrier, self._s, self._z
@@ -92,8 +106,6 @@ class PrimalDualStep(Owner):
         slope = work.dot(self.d)
         self._curvature.mult(self.d, work)
         work.array[:] += (self._sigma + self.shift) * self.d.array_r
-        with Owner() as owner:
-            linear = owner.like(point.c)
-            self._nlp.jacobian.multAdd(self.d, point.c, linear)
-            curvature, square = dots((self.d, work), (linear, linear))
+        self._nlp.jacobian.multAdd(self.d, point.c, self._linear)
+        curvature, square = dots((self.d, work), (self._linear, self._linear))
         return slope, curvature, point.violation - square**0.5

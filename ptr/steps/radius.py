@@ -25,6 +25,11 @@ def expand(radius: float, length: float, ratio: float, growth: float) -> float:
     return min(max(factor * length, radius), _LARGEST)
 
 
+def earned_growth(previous: float, most: float, *, rejected: bool) -> float:
+    """A tenfold radius that is rejected costs an evaluation, so growth must be earned again."""
+    return min(2.0 if rejected else 2 * previous, most)
+
+
 def contract(length: float, ratio: float, acceptance: float) -> float:
     """After a rejected step: where a ratio that is linear in the length would be acceptable."""
     fraction = (1 - acceptance) / (1 - ratio) if math.isfinite(ratio) and ratio < 1 else 0.0

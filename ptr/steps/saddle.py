@@ -34,8 +34,11 @@ def negative_curvature(
             out.axpy(margin, v)
 
         direction.zeroEntries()
-        model = Subproblem(shifted, space, 1e-8, min(2 * nlp.n, _ITERATIONS))
-        if cg.solve(model, 1e50, direction) is not Stop.NEGATIVE_CURVATURE:
+        model = Subproblem(shifted, space, 1e-5, min(2 * nlp.n, _ITERATIONS))
+        steps = nlp.run.counts["cg"]
+        stop = cg.solve(model, 1e50, direction)
+        nlp.run.counts["cg"] = steps  # the count is of the work that computes steps
+        if stop is not Stop.NEGATIVE_CURVATURE:
             return 0.0
         direction.axpby(1 / cg.direction.norm(), 0.0, cg.direction)
         product(direction, image)

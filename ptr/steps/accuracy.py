@@ -1,0 +1,38 @@
+"""How accurately a step is computed."""
+
+import math
+from dataclasses import dataclass
+
+from ptr.model.nlp import Nlp
+
+_SMALL = 1000
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Relative tolerances of the normal step, of CG, and of the solves inside CG."""
+
+    normal: float
+    tangential: float
+    inner: float
+
+
+@dataclass
+class Forcing:
+    """Forcing terms after Eisenstat and Walker. Errors are multiples of what the test allows."""
+
+    infeasibility: float = 0.0
+    stationarity: float = 0.0
+
+    def next(self, nlp: Nlp, infeasibility: float, stationarity: float) -> Accuracy:
+        if nlp.n <= _SMALL and nlp.states is None:  # an exact solve costs next to nothing
+            return Accuracy(1e-10, 1e-9, 1e-10)
+        normal = _term(infeasibility, self.infeasibility)
+        tangential = _term(stationarity, self.stationarity)
+        self.infeasibility, self.stationarity = infeasibility, stationarity
+        return Accuracy(normal, tangential, tangential)
+
+
+def _term(error: float, previous: float) -> float:
+    fitted = (error / previous) ** 2 if 0 < previous < math.inf else 1e-2
+    return min(max(fitted, 1e-4, 0.1 / max(error, 1.0)), 1e-2)
