@@ -51,8 +51,9 @@ class LimitedMemory(Secant):
             curvature = slope  # the first scale is arbitrary, so nothing to damp towards
         step = s.array_r
         damped = damp(change.array_r, self._image.array_r, slope, curvature)
-        local = [step @ damped, damped @ damped, step @ (self._weights * step)]
-        slope, square, mass = sums(self.nlp.run.comm, local)
+        dual = np.divide(damped, self._weights, out=np.zeros_like(damped), where=self._weights > 0)
+        local = [step @ damped, damped @ damped, damped @ dual]
+        slope, square, weighted = sums(self.nlp.run.comm, local)
         if not slope > 1e-8 * np.sqrt(square):
             return
         if self.state.pairs == len(self._steps):
@@ -60,7 +61,7 @@ class LimitedMemory(Secant):
             self.state.pairs -= 1
         self._steps[self.state.pairs], self._changes[self.state.pairs] = step, damped
         self.state.pairs += 1
-        self.state.scale, self._curvature = float(slope / mass), None
+        self.state.scale, self._curvature = float(weighted / slope), None
 
     def persist(self, archive: Archive) -> None:
         archive.fields("secant", self.state)

@@ -20,11 +20,13 @@ class Backend(Owner, ABC):
     Attributes:
         strict: Whether to raise `Breakdown`. The last resort does its best instead.
         levenberg: Whether `damped` exists.
+        tally: If set, `reduce` adds to it the y by whose J'y it changes the residual.
     """
 
     name: str
     strict = True
     levenberg = False
+    tally: PETSc.Vec | None = None
 
     def __init__(self, nlp: Nlp) -> None:
         self.nlp, self.run = nlp, nlp.run

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ptr.linalg.backend import Backend, Breakdown
 from ptr.linalg.block import Factored, Iterated
-from ptr.linalg.krylov import Krylov
+from ptr.linalg.krylov import Krylov, overridden
 from ptr.linalg.metric import mass_solver
 from ptr.linalg.pivoting import choose_basis
 from ptr.model.nlp import Nlp
@@ -36,6 +36,7 @@ class Basis(Backend):
     Attributes:
         orthogonal: Whether G is Z'Z, as in Algorithm 4.1. If not, G is the diagonal that was
             offered, or else the controls' block of the metric.
+        projection: A back end that projects, which preconditions the solves with Z'Z.
         may_change: Whether Heuristic I may choose a new basis at the next point.
     """
 
@@ -55,6 +56,7 @@ class Basis(Backend):
         self._diagonal: PETSc.Vec | None = None
         self._gram: Krylov | None = None
         self._controls: Krylov | None = None
+        self.projection: Backend | None = None
         self.orthogonal, self.may_change = False, True
         if not self._whole:
             self._reduced, self._work = self.like(nlp.variables), self.like(nlp.variables)
@@ -176,9 +178,13 @@ class Basis(Backend):
 
     def reduce(self, residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
         if self._whole:
+            if self.tally is not None:
+                self.multipliers(residual, self.tally, rtol)
             residual.zeroEntries()
             return residual
         self._transposed_basis(residual, rtol)
+        if self.tally is not None:
+            self.tally.axpy(1.0, self._y)
         if self.orthogonal:
             self._gram = self._gram or self._make_gram()
             self._gram.solve(residual, self._reduced, min(rtol, 1e-4))
@@ -208,8 +214,15 @@ class Basis(Backend):
             self.expand(out, 1e-10)
             self._transposed_basis(out, 1e-10)
 
-        settings = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2 * self.nlp.n + 10}
-        solver = self.keep(Krylov(self.run, "basis_", settings))
+        def inverse(r: PETSc.Vec, out: PETSc.Vec) -> None:
+            """Z inv(Z'Z) Z' is the orthogonal projection (section 6), so that gives inv(Z'Z)."""
+            assert self.projection is not None
+            r.copy(out)
+            out.pointwiseMult(self.projection.reduce(out, 1e-8), self._nonbasic)
+
+        limit = 2 * self.nlp.n + 10 if overridden(self.run, "basis_") else 20
+        settings = {"ksp_type": "cg", "ksp_max_it": limit}
+        solver = self.keep(Krylov(self.run, "basis_", settings, preconditioner=inverse))
         solver.set_up(self.keep(shell(self._work, self._work, product)))
         return solver
 

@@ -83,6 +83,8 @@ def _elliptic(nlp: Nlp) -> bool:
 def candidates(nlp: Nlp, wanted: str) -> list[str]:
     """Back ends in the order in which to try them. Collective."""
     assembled = is_assembled(nlp.jacobian)
+    if nlp.run.options.null_space != "backend" and wanted in ("multigrid", "lu") and nlp.m < nlp.n:
+        raise InputError(f"back end '{wanted}' has its own basis: use it with null_space 'backend'")
     pde = nlp.states is not None or (_square(nlp) and nlp.preconditioner is not None)
     explicit_metric = nlp.metric is None or is_assembled(nlp.metric)
     factorable = assembled and explicit_metric
@@ -162,6 +164,7 @@ class Fallbacks(Backend):
             try:
                 if not prepared:
                     self.current.prepare(self._jacobian)
+                self.current.tally = self.tally
                 return getattr(self.current, operation)(*arguments)
             except Breakdown as reason:
                 self.run.note(f"back end {self.choice} gave way to {self._waiting[0]}: {reason}")

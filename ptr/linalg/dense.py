@@ -35,6 +35,9 @@ class Dense(Projection):
 
     def reduce(self, residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
         whole = gather(residual)
+        if self.tally is not None:
+            self._fit(residual, self._change, rtol)
+            self.tally.axpy(-1.0, self._change)
         for _ in range(2):
             whole -= (self._right @ whole) @ self._right
         scatter(whole * (len(self._values) < self.nlp.n), residual)

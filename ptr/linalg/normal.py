@@ -3,12 +3,22 @@
 import numpy as np
 from petsc4py import PETSc
 
+from ptr.linalg.backend import Breakdown
 from ptr.linalg.krylov import Krylov, Settings, factorisation, overridden
 from ptr.linalg.projection import Projection
 from ptr.linalg.substructure import Substructured, interface_rows
 from ptr.model.nlp import Nlp
-from ptr.runtime.matrices import is_assembled, local_entries, pattern_key, shell
+from ptr.runtime.errors import InputError
+from ptr.runtime.matrices import (
+    block_pattern,
+    is_assembled,
+    local_entries,
+    pattern_key,
+    shell,
+    stored,
+)
 from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import anywhere, comm_of, sums
 
 _LARGEST_REDUNDANT = 200_000
 
@@ -58,6 +68,8 @@ class Cholesky(_Normal):
     name = "cholesky"
 
     def _factor(self) -> None:
+        if pattern_key(self.jacobian) != self._key and _has_empty_rows(self.jacobian):
+            raise Breakdown("the Jacobian has an empty row")
         if self._assemble():
             self._choose()
         if self._substructured is not None:
@@ -85,15 +97,18 @@ class ConjugateGradients(_Normal):
     """Needs only products with J and J'.
 
     An assembled J J' is preconditioned by incomplete Cholesky on each rank, or by its diagonal
-    where dense columns would fill it in. A shell is preconditioned by the states' solver squared,
-    if the user gave one.
+    where dense columns would fill it in. A shell is not preconditioned.
     """
 
     name = "cg"
 
     def _factor(self) -> None:
         settings = {"ksp_type": "cg", "ksp_max_it": min(10 * self.nlp.m + 100, 20_000)}
-        if is_assembled(self.jacobian) and not has_dense_columns(self.jacobian):
+        jacobian, chosen = self.jacobian, overridden(self.run, "normal_")
+        if chosen and not is_assembled(jacobian):
+            raise InputError("a preconditioner for J J' needs an assembled Jacobian")
+        sparse = is_assembled(jacobian) and (chosen or not has_dense_columns(jacobian))
+        if sparse and not _has_empty_rows(jacobian):
             if self._assemble():
                 blocks = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
                 self._solver = self._parts.keep(Krylov(self.run, "normal_", settings | blocks))
@@ -126,10 +141,19 @@ class ConjugateGradients(_Normal):
             self._diagonal.array[:] = np.where(squares > 0, squares, 1.0)
 
 
+def _has_empty_rows(jacobian: PETSc.Mat) -> bool:
+    """They leave J J' without a diagonal entry, which PETSc's factorisations take for an error."""
+    first = jacobian.getOwnershipRange()[0]
+    suspects = np.flatnonzero(np.diff(block_pattern(jacobian)[0]) == 0)
+    empty = any(len(jacobian.getRow(first + row)[0]) == 0 for row in suspects)
+    return anywhere(comm_of(jacobian), empty)
+
+
 def has_dense_columns(jacobian: PETSc.Mat) -> bool:
     """Whether J J' would take far more work than J, judged from each rank's own rows."""
-    columns = jacobian.getValuesCSR()[1]
+    columns = block_pattern(jacobian)[1]
+    if stored(jacobian) > 1.01 * len(columns):
+        columns = jacobian.getValuesCSR()[1]
     counts = np.bincount(columns - columns.min()) if len(columns) else np.zeros(1)
-    comm = jacobian.getComm().tompi4py()
-    work, entries = comm.allreduce(np.array([float(counts @ counts), len(columns)]))
+    work, entries = sums(comm_of(jacobian), [counts @ counts, len(columns)])
     return bool(work > 50 * entries)

@@ -66,7 +66,7 @@ class Projection(Backend):
         self._project(residual, y, rtol)
 
     def reduce(self, residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
-        self._project(residual, None, rtol)
+        self._project(residual, self.tally, rtol)
         return self._metric.solve(residual)
 
     def _project(self, residual: PETSc.Vec, y: PETSc.Vec | None, rtol: float) -> None:

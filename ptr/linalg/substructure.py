@@ -1,10 +1,12 @@
 """Cholesky for a matrix whose ranks are coupled through a few rows, as in a chain of stages."""
 
+import math
+
 import numpy as np
 from petsc4py import PETSc
 
 from ptr.linalg.krylov import Krylov
-from ptr.runtime.matrices import Pattern
+from ptr.runtime.matrices import Pattern, block_pattern, stored
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
 from ptr.runtime.vectors import Array, maxima, sums
@@ -21,14 +23,22 @@ _SETTINGS = {
 
 def interface_rows(matrix: PETSc.Mat, run: Run) -> Array | None:
     """This rank's rows that reach other ranks. None unless they are few and the rest is banded."""
-    first, last = matrix.getOwnershipRange()
-    starts, columns, _ = matrix.getValuesCSR()
-    rows = np.flatnonzero(np.diff(starts))
-    lowest, highest = columns[starts[rows]], columns[starts[rows + 1] - 1]
-    crossing = (lowest < first) | (highest >= last)
-    band = np.mean(rows + first - np.maximum(lowest, first)) if len(rows) else 0.0
-    width, band = maxima(run.comm, [crossing.sum(), band])
-    return rows[crossing] if width <= _WIDEST_INTERFACE and band <= _WIDEST_BAND else None
+    starts, columns = block_pattern(matrix)
+    lengths, first = np.diff(starts), matrix.getOwnershipRange()[0]
+    rows = np.flatnonzero(lengths)[:: 1 + len(lengths) // 10_000]
+    band = np.mean(rows - columns[starts[rows]]) if len(rows) else 0.0
+    # In a chain they lie at the two ends, so the search goes inwards until all are found.
+    missing, found = stored(matrix) - len(columns), []
+    for k in range(min(len(lengths), 2 * _WIDEST_BAND)):
+        if not missing:
+            break
+        row = len(lengths) - 1 - k // 2 if k % 2 else k // 2
+        if outside := len(matrix.getRow(first + row)[0]) - lengths[row]:
+            found.append(row)
+            missing -= outside
+    width, band = maxima(run.comm, [math.inf if missing else len(found), band])
+    suitable = width <= _WIDEST_INTERFACE and band <= _WIDEST_BAND
+    return np.array(sorted(found), dtype=int) if suitable else None
 
 
 class Substructured(Owner):
@@ -49,10 +59,11 @@ class Substructured(Owner):
         self._mine = sum(map(len, everyone[: run.comm.rank])) + np.arange(len(interface))
         self._local = self.keep(Krylov(run, "normal_sub_", _SETTINGS, comm=PETSc.COMM_SELF))
         self._coarse = self.keep(Krylov(run, "normal_redundant_", _SETTINGS, comm=PETSc.COMM_SELF))
-        self._b, self._x, self._coarse_b, self._u = (
-            self.keep(PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF))
-            for size in 2 * [layout.getLocalSize()] + 2 * [len(self._everyone)]
+        self._coarse_b, self._u = (
+            self.keep(PETSc.Vec().createSeq(len(self._everyone), comm=PETSc.COMM_SELF))
+            for _ in range(2)
         )
+        self._work = np.empty(layout.getLocalSize())
         self._responses = np.empty((len(interface), layout.getLocalSize()))
         self._pattern: Pattern | None = None
 
@@ -64,9 +75,9 @@ class Substructured(Owner):
         if not len(self._everyone):
             return
         for row, response in zip(self._interface, self._responses, strict=True):
-            self._b.set(1e-200)  # keeps a decaying response out of slow subnormal numbers
-            self._b.array[row] = 1.0
-            self._solve_locally(self._b.array_r, response)
+            self._work.fill(1e-200)  # keeps a decaying response out of slow subnormal numbers
+            self._work[row] = 1.0
+            self._solve_locally(self._work, response)
         corner = self._responses[:, self._interface]
         try:
             self._schur = np.linalg.inv(0.5 * (corner + corner.T))
@@ -114,4 +125,4 @@ class Substructured(Owner):
         self._coarse.solve(self._coarse_b, self._u, 1e-12)
         rows, columns, values = self._coupling
         forces = np.bincount(rows, values * self._u.array_r[columns], len(reduced))[self._mine]
-        solution -= np.dot(forces.astype(float), self._responses, out=self._x.array)
+        solution -= np.dot(forces.astype(float), self._responses, out=self._work)

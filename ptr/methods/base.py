@@ -63,7 +63,7 @@ class Method(Owner, ABC):
     slacks = True
     interior = False
     saw_saddle = False
-    patience = 40
+    patience: float = 40
     state: State
 
     def __init__(self, nlp: StandardForm, point: Point, hessian: Hessian) -> None:
@@ -122,6 +122,8 @@ class Method(Owner, ABC):
 
     def _negligible(self, step: PETSc.Vec) -> bool:
         """Whether a step would leave x as it is."""
+        if step.norm() > EPSILON * self.point.x.norm():
+            return False
         moves = np.abs(step.array_r) > EPSILON * np.abs(self.point.x.array_r)
         return not anywhere(self.run.comm, moves)
 
@@ -129,6 +131,7 @@ class Method(Owner, ABC):
         return Status.STALLED if self._finite else Status.EVALUATION_ERROR
 
     def _count_idle(self, idle: bool) -> Status | None:
+        idle |= self.state.step <= 1e-13 * self.point.x.norm()
         self.state.idle = self.state.idle + 1 if idle else 0
         return Status.STALLED if self.state.idle >= _MOST_IDLE else None
 

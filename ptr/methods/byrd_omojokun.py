@@ -20,11 +20,14 @@ from ptr.steps.composite import CompositeStep, LocalModel, Step
 class CompositeState(State):
     """Attributes:
     steady: Whether the last accepted step left the radius as it was.
+    holding, multipliers: Whether c is being held, and the multipliers' last max norm.
     recent: The objective and violation at the last few points.
     """
 
     penalty: float = 1.0
     steady: bool = False
+    holding: bool = False
+    multipliers: float = math.inf
     recent: list[list[float]] = field(default_factory=list)
 
 
@@ -43,7 +46,7 @@ class ByrdOmojokun(Method):
         self._penalties, self._forcing = merit.PenaltyRule(), Forcing()
         self._steps = self.keep(CompositeStep(nlp))
         self._residual = self.like(nlp.variables)
-        self._factored = False
+        self._factored = self._whole = False
 
     def start(self, *, warm: bool) -> None:
         self._estimate_multipliers(1e-4)
@@ -56,9 +59,24 @@ class ByrdOmojokun(Method):
         self._factor()
         self.nlp.lagrangian_gradient(point, self.y, self._residual)
         hessian = self.hessian.at(point, self.y).mult if self._has_objective() else None
-        model = LocalModel(point.c, point.violation, point.g, self._residual, hessian, accuracy)
+        model = LocalModel(
+            point.c,
+            point.violation,
+            point.g,
+            self._residual,
+            hessian,
+            accuracy,
+            None,
+            self._holds(standing),
+        )
+        self._whole = False
         status = self._step(model, standing)
-        self._estimate_multipliers(accuracy.inner)
+        tally = self._steps.backend.tally
+        if self._whole and tally is not None and hessian is not None:
+            # The subproblem's own multipliers are as good, and the last point needs no factors.
+            self.y.axpy(1.0, tally)
+        else:
+            self._estimate_multipliers(accuracy.inner)
         self.hessian.moved(self.point, self.y)
         return status
 
@@ -89,7 +107,7 @@ class ByrdOmojokun(Method):
             return -math.inf
         point, trial = self.point, self.trial
         objective = self._objective(point)
-        actual = objective - self._objective(trial) + penalty * (point.violation - trial.violation)
+        actual = objective - self._objective(trial) + penalty * self._progress()
         if actual > 0.9 * predicted > 0:
             return actual / predicted
         noise = self._noise(objective, penalty)
@@ -99,9 +117,24 @@ class ByrdOmojokun(Method):
         lenient = min(merit.reduction_ratio(actual, predicted, noise + leeway), 0.25)
         return max(merit.reduction_ratio(actual, predicted, noise), lenient)
 
+    def _progress(self) -> float:
+        if self.state.holding:
+            return -self._steps.departure(self.trial.c)
+        return self.point.violation - self.trial.violation
+
+    def _holds(self, standing: Standing) -> bool:
+        """Where no multipliers exist, their estimates blow up as c vanishes. The problem with the
+        present c in place of zero does have them, so c is held once it is small enough."""
+        state, norm = self.state, PETSc.NormType.INFINITY
+        before, state.multipliers = state.multipliers, self.y.norm(norm)
+        growing = state.holding or state.multipliers > 1.1 * before
+        near = self.memory > 0 and growing and standing.infeasibility < 0.3
+        state.holding = near and state.multipliers > 100 * max(1.0, self.point.g.norm(norm))
+        return state.holding
+
     def _correct(self, step: Step) -> bool:
         """Corrects a step that the constraints' curvature spoilt, if the correction is small."""
-        if self.trial.violation <= self.point.violation - step.progress or not self.nlp.m:
+        if self._progress() >= step.progress or not self.nlp.m:
             return False
         return self._steps.correct(self.trial.c) <= 0.5 * step.length
 
@@ -115,7 +148,7 @@ class ByrdOmojokun(Method):
             growth = state.growth = radius.earned_growth(state.growth, growth, rejected=rejected)
         old, state.penalty, self._factored = state.radius, penalty, False
         state.radius = radius.expand(old, step.length, ratio, growth)
-        state.steady = state.radius == old
+        state.steady, self._whole = state.radius == old, not step.limited and ratio > 0.9
         if self._steps.tangential.basis is not None:
             self._steps.tangential.basis.may_change = step.limited or rejected
 

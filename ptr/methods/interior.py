@@ -30,16 +30,12 @@ class Interior(InteriorCg):
         if not self._can_factor(curvature):
             return self._iterate_by_cg(curvature, standing)
         errors = self._update_barrier(standing)
-        # Where the bounds and constraints leave no interior, the multipliers blow up as c vanishes.
-        # The present c leaves one, so it is held once it is small enough.
-        size = max(1.0, self.point.g.norm(PETSc.NormType.INFINITY))
-        large = self.y.norm(PETSc.NormType.INFINITY) > 100 * size
-        self._newton.holding = large and standing.infeasibility < 0.3
+        self._newton.holding = self._holds(standing)
         if not (self._primal_dual_step(curvature, errors) and self._line_search()):
             return self._barrier_step(curvature, standing)
         self.hessian.moved(self.point, self.y)
         blocked = standing.infeasibility > 1 and abs(self.point.violation - before) < 1e-4 * before
-        return self._count_idle(blocked or self.state.step <= 1e-13 * self.point.x.norm())
+        return self._count_idle(blocked)
 
     def _can_factor(self, curvature: Curvature) -> bool:
         self._direct = False

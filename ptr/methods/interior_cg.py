@@ -79,6 +79,7 @@ class InteriorCg(ByrdOmojokun):
 
     def _iterate_by_cg(self, curvature: Curvature, standing: Standing) -> Status | None:
         errors = self._update_barrier(standing)
+        self._holds(standing)
         if self._centring.free:
             self._centring.choose(errors, max((1 - self.state.reach) ** 2, 0.05))
         return self._barrier_step(curvature, standing)
@@ -94,7 +95,7 @@ class InteriorCg(ByrdOmojokun):
         mean = sums(self.run.comm, [products.sum()])[0] / max(barrier.count, 1)
         errors = Errors(dual / max(1.0, size), primal, centrality / max(1.0, size), mean)
         self._error = max(errors.primal, errors.dual)
-        floor = max(min(0.1 * standing.gap / max(barrier.count, 1), 1e-2 * self.options.tol), 1e-30)
+        floor = min(0.1 * standing.gap / max(barrier.count, 1), 1e-2 * self.options.tol)
         if barrier.count:
             centring.update(errors, floor, adaptive=self.options.barrier_update == "adaptive")
         return errors
@@ -121,7 +122,14 @@ class InteriorCg(ByrdOmojokun):
         box = Box(*(self._tau * (side - point.x.array_r) / scale.array_r for side in sides))
         accuracy = self._accuracy(standing)
         model = LocalModel(
-            point.c, point.violation, self._gradient, self._residual, product, accuracy, box
+            point.c,
+            point.violation,
+            self._gradient,
+            self._residual,
+            product,
+            accuracy,
+            box,
+            self.state.holding,
         )
         if mu != self.state.recent_mu:
             self.state.recent, self.state.recent_mu = [], mu
@@ -130,10 +138,14 @@ class InteriorCg(ByrdOmojokun):
             self._follow(s)
             self._estimate_multipliers(accuracy.inner)
             self.hessian.moved(self.point, self.y)
-        elif status is Status.STALLED and barrier.count and self._centring.decrease():
+        elif status is Status.STALLED and barrier.count and self._may_decrease(standing):
             self._centring.free, self.state.radius = False, max(self.state.radius, 1.0)
             return None  # this barrier problem is solved as well as rounding allows
         return status
+
+    def _may_decrease(self, standing: Standing) -> bool:
+        worthwhile = self._centring.mu * self._barrier.count > 1e-3 * standing.gap
+        return worthwhile and self._centring.decrease()
 
     def _precondition(self, curvature: Curvature, sigma: Array) -> None:
         curvature.diagonal_into(self._diagonal)

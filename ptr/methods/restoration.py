@@ -44,6 +44,7 @@ class Restoration(BoundedDescent):
     """It alone may report `infeasible`, at a point from which it finds no way down."""
 
     sigma = 0.0
+    patience = math.inf
 
     def __init__(self, nlp: StandardForm, point: Point, hessian: Hessian) -> None:
         super().__init__(nlp, point, hessian)

@@ -18,6 +18,7 @@ from ptr.steps.composite import ZETA, LocalModel
 from ptr.steps.radius import first_radius
 
 _WAIT, _UNGUARDED, _REACH = 8, 10, 10
+_LARGE = 20_000
 
 
 @dataclass
@@ -40,6 +41,8 @@ class Sqp(ByrdOmojokun):
     def __init__(self, nlp: StandardForm, point: Point, hessian: Hessian) -> None:
         super().__init__(nlp, point, hessian)
         self._watch, self._anchor = Watch(), self.like(nlp.variables)
+        if nlp.n > _LARGE and self._steps.tangential.basis is None:
+            self._steps.backend.tally = self.like(nlp.rows)
 
     def _step(self, model: LocalModel, standing: Standing) -> Status | None:
         watch, point = self._watch, self.point

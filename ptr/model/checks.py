@@ -96,7 +96,10 @@ def _side(word: str, bound: Bound, default: float, like: PETSc.Vec) -> Array:
     if isinstance(bound, PETSc.Vec):
         check_layout(f"the {word} bound", "entries", bound.getSizes(), like)
         bound = bound.array_r
-    values = np.asarray(default if bound is None else bound, dtype=float)
+    try:
+        values = np.asarray(default if bound is None else bound, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"the {word} bound must be a number, an array or a Vec") from None
     if values.shape not in ((), (like.getLocalSize(),)):
         raise InputError(
             f"the {word} bound has shape {values.shape} on rank {like.getComm().getRank()},"

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from ptr.runtime.matrices import Pattern, is_assembled, local_entries, pattern_key, shell
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array, comm_of, fetch
+from ptr.runtime.vectors import Array, comm_of, fetch, plain
 
 
 class Embedding(Owner):
@@ -15,7 +15,7 @@ class Embedding(Owner):
         self.free, self.slack_rows = free, slack_rows
         self.kept, self.slacks = slice(len(free)), slice(len(free), None)
         size = len(free) + len(slack_rows)
-        self.new = self.keep(PETSc.Vec().createMPI((size, None), comm=old.getComm()))
+        self.new = self.keep(plain((size, None), comm_of(old)))
         self._rows, self._first = rows, self.new.getOwnershipRange()[0]
         self._numbers = self.like(old)
         self._numbers.set(-1)

@@ -14,7 +14,7 @@ from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import Copy, Pattern, is_assembled, shell
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
-from ptr.runtime.vectors import anywhere, maxima
+from ptr.runtime.vectors import anywhere, maxima, plain, sums
 
 HessianSource = Callable[[Point, float, PETSc.Vec], PETSc.Mat]
 _CONVERTIBLE = ("dense", "baij")
@@ -54,19 +54,23 @@ class Evaluator(Nlp):
             return problem.constraint_vector
         matrix = problem.jacobian_matrix
         sizes = (0, 0) if matrix is None else matrix.getSizes()[0]
-        return self.keep(PETSc.Vec().createMPI(sizes, comm=problem.start.getComm()))
+        return self.keep(plain(sizes, self.run.comm))
 
     def _read_structure(self) -> None:
         problem, self.states = self.problem, None
         bounds = limits = None
-        equalities = problem.constraint_lower is None and problem.constraint_upper is None
-        free = problem.lower is None and problem.upper is None
+        sides = (problem.constraint_lower, problem.constraint_upper)
+        given = [
+            any(side is not None for side in pair)
+            for pair in (sides, (problem.lower, problem.upper))
+        ]
+        limited, bounded = sums(self.run.comm, given)  # a rank may leave out what others give
         with self.run.team.together():
-            if not free:
+            if bounded:
                 name = problem.variable_name
                 bounds = checks.read_box(problem.lower, problem.upper, self.variables, name)
-            if not equalities:
-                sides = (problem.constraint_lower, problem.constraint_upper)
+            if limited:
+                sides = sides if given[0] else (0.0, 0.0)
                 limits = checks.read_box(*sides, self.rows, problem.constraint_name)
         if problem.states is not None:
             usable = problem.states.getSize() == self.m

@@ -22,10 +22,9 @@ def is_assembled(matrix: PETSc.Mat) -> bool:
 
 def pattern_key(matrix: PETSc.Mat) -> tuple[int, int]:
     """Changes when the pattern may have: PETSc never drops a stored entry. Collective."""
-    stored = int(matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
     if matrix.getAttr("ptr_serial") is None:  # addresses are reused, so they cannot tell
         matrix.setAttr("ptr_serial", next(_SERIALS))
-    return matrix.getAttr("ptr_serial"), comm_of(matrix).allreduce(stored, MPI.SUM)
+    return matrix.getAttr("ptr_serial"), comm_of(matrix).allreduce(stored(matrix), MPI.SUM)
 
 
 def local_entries(matrix: PETSc.Mat) -> tuple[Array, Array, Array]:
@@ -33,6 +32,19 @@ def local_entries(matrix: PETSc.Mat) -> tuple[Array, Array, Array]:
     starts, columns, values = matrix.getValuesCSR()
     rows = np.repeat(np.arange(len(starts) - 1, dtype=PETSc.IntType), np.diff(starts))
     return rows, columns, values
+
+
+def block_pattern(matrix: PETSc.Mat) -> tuple[Array, Array]:
+    """Row starts and local columns of this rank's diagonal block. Far quicker than its entries."""
+    block = matrix.getDiagonalBlock()
+    starts, columns = block.getRowIJ()
+    block.destroy()
+    return starts, columns
+
+
+def stored(matrix: PETSc.Mat) -> int:
+    """The entries in this rank's rows."""
+    return int(matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
 
 
 class Pattern(Owner):

@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeVar
 from petsc4py import PETSc
 
 from ptr.runtime.errors import InputError
+from ptr.runtime.vectors import duplicate
 
 
 class Destroyable(Protocol):
@@ -39,7 +40,7 @@ class Owner:
 
     def like(self, template: PETSc.Vec) -> PETSc.Vec:
         """A zero vector with the template's layout. Collective."""
-        return self.keep(template.duplicate())
+        return self.keep(duplicate(template))
 
     def release(self, thing: Destroyable | None) -> None:
         """Destroys one kept thing early. Collective."""

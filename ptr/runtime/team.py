@@ -9,7 +9,6 @@ from contextlib import contextmanager
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 _SHARED = "_ptr_raised_on_all_ranks"
 
@@ -83,7 +82,8 @@ class Team:
 
 def _unwrapped(error: BaseException) -> BaseException:
     """Newer PETSc wraps an exception that passes through a shell in an error of its own."""
-    while isinstance(error, PETSc.Error) and error.__cause__ is not None:
+    # PETSc is not imported here, since the command line uses this module before starting it.
+    while type(error).__module__ == "petsc4py.PETSc" and error.__cause__ is not None:
         error = error.__cause__
     return error
 

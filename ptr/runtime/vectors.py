@@ -17,6 +17,20 @@ def comm_of(thing: PETSc.Object) -> MPI.Intracomm:
     return comm
 
 
+def plain(sizes: tuple[int, int | None], comm: MPI.Intracomm) -> PETSc.Vec:
+    """A zero vector on NumPy's memory, which comes in huge pages and only once it is touched."""
+    vector = PETSc.Vec().createWithArray(np.zeros(sizes[0]), sizes, comm=comm)
+    vector.setAttr("ptr_plain", True)
+    return vector
+
+
+def duplicate(template: PETSc.Vec) -> PETSc.Vec:
+    """A user's vector may carry ghosts or a grid, which only PETSc can pass on. Collective."""
+    if template.getAttr("ptr_plain"):
+        return plain(template.getSizes(), comm_of(template))
+    return template.duplicate()
+
+
 def _reduce(comm: MPI.Intracomm, values: Sequence[Any] | Array, op: MPI.Op) -> Array:
     result = np.array(values, dtype=float)
     if comm.size > 1:

@@ -22,12 +22,10 @@ class UnusableStart(InputError):
 
 
 class Leg(Owner):
-    def __init__(self, user: Evaluator, attempt: Attempt) -> None:
-        self._user, self.attempt = user, attempt
-
-    def open(self, origin: PETSc.Vec, push: float) -> None:
+    def __init__(self, user: Evaluator, attempt: Attempt, origin: PETSc.Vec, push: float) -> None:
         """Builds the method at the origin, moved `push` inside its bounds if need be."""
-        user, kind = self._user, METHODS[self.attempt.method]
+        self._user, self.attempt, kind = user, attempt, METHODS[attempt.method]
+        self.restoring = attempt.method == RESTORATION
         first = user.new_point(self)
         # A method that may touch the bounds still leaves one on which a function is undefined.
         for margin in [push] if kind.interior or user.bounds is None else [0.0, push]:
@@ -39,7 +37,7 @@ class Leg(Owner):
                 break
         else:
             raise self._explain(first, valued=valued)
-        scaled = user.run.options.scaling and self.attempt.method != RESTORATION
+        scaled = user.run.options.scaling and not self.restoring
         self.scaling = self.keep(Scaling(user, first if scaled else None))
         self.nlp = nlp = self.keep(StandardForm(self.scaling, slacks=kind.slacks))
         point = nlp.adopt(self.scaling.adopt(first, self), self)
@@ -50,15 +48,16 @@ class Leg(Owner):
 
     def _explain(self, point: Point, *, valued: bool) -> UnusableStart:
         problem = self._user.problem
+        cause = f"the {'Jacobian' if valued else 'violation'} is not finite"
         try:
             with self._user.run.team.together():
                 if not np.isfinite(point.f):
                     raise InputError(f"the objective is {point.f}")
                 checks.check_finite("the constraint function", point.c, problem.constraint_name)
                 checks.check_finite("the gradient", point.g, problem.variable_name)
-                raise InputError(f"the {'Jacobian' if valued else 'violation'} is not finite")
         except InputError as error:
-            return UnusableStart(f"at the starting point, {error}")
+            cause = str(error)
+        return UnusableStart(f"at the starting point, {cause}")
 
     def start(self, multipliers: PETSc.Vec | None) -> None:
         if multipliers is not None:
@@ -73,7 +72,7 @@ class Leg(Owner):
 
     def judge(self, test: StoppingTest) -> Verdict:
         self.scaling.export_multipliers(self.method.y, test.y)
-        if self.attempt.method == RESTORATION:
+        if self.restoring:
             test.y.zeroEntries()  # its multipliers belong to the violation, not to the objective
         return test.judge(self.point)
 

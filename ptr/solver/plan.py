@@ -32,6 +32,7 @@ METHODS: dict[str, type[Method]] = {
 }
 _EQUALITIES_ONLY = ("sqp", "etr", "vardi")
 _DENSE_SECANT = 100
+_LARGEST_RETRIED = 200_000  # beyond it, the other methods may not fit in memory or in time
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def plan(user: Evaluator) -> list[Attempt]:
     if options.hessian == "auto" and not user.exact and is_small(user):
         hessian = "differences"
         attempts.append(Attempt(first, hessian))
-    if not pde:
+    if not pde and user.n + user.m <= _LARGEST_RETRIED:
         others = ["interior", "auglag"] if not inequalities else ["auglag", "interior-cg"]
         attempts += [Attempt(other, hessian) for other in others if other != first]
     return attempts

@@ -29,12 +29,12 @@ def conclude(course: Course, status: Status, history: list[Progress]) -> Result:
     """Judges the best point afresh if it is not the current one. Collective."""
     run, user, test = course.run, course.user, course.test
     with Owner() as owner:
-        if course.at_best or status is Status.UNBOUNDED:
+        if course.best.is_current or status is Status.UNBOUNDED:
             point, verdict = course.leg.point, course.verdict
         else:
             point = user.new_point(owner)
-            course.best_x.copy(point.x)
-            course.best_y.copy(test.y)
+            course.best.x.copy(point.x)
+            course.best.y.copy(test.y)
             user.evaluate(point)
             user.differentiate(point)
             verdict = test.judge(point)
@@ -47,8 +47,8 @@ def conclude(course: Course, status: Status, history: list[Progress]) -> Result:
         return Result(
             status=status,
             message=_MESSAGES[status] + f" Most violated: {names}." * (status is Status.INFEASIBLE),
-            method=course.state.best_by[0],
-            backend=course.leg.method.backend if course.at_best else course.state.best_by[1],
+            method=course.best.rank.method,
+            backend=course.best.rank.backend,
             notes=list(run.notes),
             x=point.x.copy(),
             multipliers=test.y.copy(),
@@ -91,6 +91,5 @@ def announce(course: Course, result: Result) -> None:
     lines = [f"  {name.replace('_', ' ')}: {value}" for name, value in facts.items()]
     lines += [f"  -{run.prefix}{name} {value}" for name, value in asdict(run.options).items()]
     run.say("\n".join([f"ptr Object: ({run.prefix})", *lines]))
-    if hasattr(course.leg, "method"):
-        for ksp in course.leg.method.solvers():
-            ksp.view(PETSc.Viewer.STDOUT(run.comm))
+    for ksp in course.leg.method.solvers():
+        ksp.view(PETSc.Viewer.STDOUT(run.comm))

@@ -4,13 +4,14 @@ import math
 from dataclasses import asdict, astuple, dataclass, fields
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from ptr.runtime import checkpoint
 from ptr.runtime.errors import InputError
 from ptr.runtime.progress import Progress
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array, anywhere
+from ptr.runtime.vectors import Array, anywhere, sums
 from ptr.solver.course import Course
 
 
@@ -23,6 +24,7 @@ class _Record:
     history: list[Any]
     objective: float
     misfit: float
+    test: list[Any]
 
 
 class _Archive(Owner):
@@ -64,20 +66,36 @@ class _Archive(Owner):
 
 def _identity(course: Course) -> dict[str, Any]:
     options = course.run.options
-    sizes = {"variables": course.user.n, "constraints": course.user.m}
+    user = course.user
+    sizes: dict[str, Any] = {"variables": user.n, "constraints": user.m}
+    for name, box in (("bounds", user.bounds), ("constraint bounds", user.limits)):
+        for side in ("lower", "upper"):
+            values = np.zeros(0) if box is None else getattr(box, side)
+            finite = values[np.isfinite(values)]
+            parts = [len(finite), finite[finite > 0].sum(), finite[finite < 0].sum()]
+            totals = zip(
+                ("number", "positive sum", "negative sum"), sums(user.run.comm, parts), strict=True
+            )
+            sizes |= {f"{word} of {side} {name}": float(total) for word, total in totals}
     names = ("method", "hessian", "lbfgs_pairs", "scaling", "null_space")
     return sizes | {name: getattr(options, name) for name in names}
+
+
+def _test(course: Course) -> list[Any]:
+    options = course.run.options
+    return [options.tol, options.feasibility_tol, options.stopping_test]
 
 
 def save(course: Course, history: list[Progress]) -> None:
     """Raises OSError on all ranks if it cannot, and then the previous checkpoint stays."""
     run, verdict = course.run, course.verdict
     rows = [astuple(row) for row in history]
-    record = _Record(dict(run.counts), run.notes, rows, verdict.objective, verdict.misfit)
+    record = _Record(
+        dict(run.counts), run.notes, rows, verdict.objective, verdict.misfit, _test(course)
+    )
     with run.timing("checkpoints"), _Archive(course) as archive:
         archive.fields("record", record)
         course.persist(archive)
-        course.leg.method.persist(archive)
         folder = run.options.checkpoint
         checkpoint.write(folder, run.comm, _identity(course), archive.values, archive.vectors)
 
@@ -86,11 +104,13 @@ def load(course: Course) -> list[Progress]:
     """Puts the course where the checkpoint left it, and returns the history so far."""
     run, folder = course.run, course.run.options.restart
     saved = checkpoint.read(folder, run.comm, _identity(course))
-    record = _Record({}, [], [], math.nan, math.nan)
+    record = _Record({}, [], [], math.nan, math.nan, [])
     with run.timing("checkpoints"), _Archive(course, saved) as archive:
         archive.fields("record", record)
         course.persist(archive)
-        course.leg.method.persist(archive)
+    if record.test != _test(course):  # what passed the old stopping test may fail this one
+        course.best.forget()
+        course.endings.polishing = 0
     if not course.resume() or not _same(course, record):
         raise InputError(
             f"cannot restart from {folder}: it belongs to another problem, or to one whose order"

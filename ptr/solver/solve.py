@@ -57,6 +57,8 @@ def solve(
             compiled._finish()
     if not (isinstance(problem.start, PETSc.Vec) and problem.start):
         raise InputError("`start` must be a PETSc Vec that has not been destroyed")
+    if callback is not None and not callable(callback):
+        raise InputError("`callback` must be a function")
     comm = comm_of(problem.start)
     with together(comm):
         settings = read_options({"method": method, **options}, prefix)

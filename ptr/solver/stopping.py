@@ -52,12 +52,20 @@ class Verdict:
 
 @dataclass
 class Scales:
-    """The largest sizes seen, for quantities that vanish at the solution."""
+    """The largest sizes seen, for quantities that vanish at the solution.
+
+    `curvature` is the last |H x| measured, if any.
+    """
 
     violation: float = 0.0
     gradient: float = 0.0
     objective: float = 0.0
-    probed: bool = False
+    x: float = 0.0
+    curvature: float = -1.0
+
+    def include(self, violation: float, gradient: float, objective: float, x: float) -> None:
+        self.violation, self.gradient = max(self.violation, violation), max(self.gradient, gradient)
+        self.objective, self.x = max(self.objective, objective), max(self.x, x)
 
 
 class StoppingTest(Owner):
@@ -74,90 +82,100 @@ class StoppingTest(Owner):
 
     def judge(self, point: Point) -> Verdict:
         """For the point last differentiated. Collective."""
-        options, scales = self._options, self.scales
+        options, excess = self._options, self.excess(point)
         tolerance = options.feasibility_tol or options.tol
-        excess = self.excess(point)
-        worst, total, square = self._norms(excess, squared=True)
-        steepest, slope, _ = self._norms(point.g.array_r)
-        scales.violation, scales.gradient = (
-            max(scales.violation, total),
-            max(scales.gradient, slope),
-        )
-        scales.objective = max(scales.objective, abs(point.f))
+        worst, total, square = self._norms(excess, self._rows)
+        steepest, slope, _ = self._norms(point.g.array_r, self._residual)
+        self.scales.include(total, slope, abs(point.f), point.x.norm(PETSc.NormType.INFINITY))
         if slope == 0:
             self.y.zeroEntries()
         gap = self._allowed_gap(point)
-        products = self._fit_multipliers(point, gap)
-        residual, residual_sum, _ = self._norms(self._residual.array_r)
-        product, product_sum, _ = self._norms(products)
+        product, product_sum, _ = self._norms(self._fit_multipliers(point, gap), None)
+        residual, residual_sum, _ = self._norms(self._residual.array_r, self._residual)
         # Multipliers that cancel only to rounding error show nothing.
         residual += 10 * EPSILON * self.z.norm(PETSc.NormType.INFINITY)
-        allowed = options.tol * (1.0 if options.stopping_test == "absolute" else max(1.0, steepest))
-        errors = [worst / tolerance, residual / allowed, product / allowed]
-        effect = 0.0
-        if options.stopping_test == "scaled":
-            close = max(errors) <= 1
+        scaled = options.stopping_test == "scaled"
+        allowed = options.tol * (max(1.0, steepest) if scaled else 1.0)
+        if scaled and allowed < residual <= 1e3 * EPSILON * self.scales.gradient:
+            allowed = max(allowed, 10 * EPSILON * self._curvature(point))  # g's rounding error
+        primal, dual, slack, effect = worst / tolerance, residual / allowed, product / allowed, 0.0
+        if scaled:
+            close = max(primal, dual, slack) <= 1
+            violation = self._allowed_violation(point, total, tolerance, close=primal <= 1)
+            primal = max(primal, _ratio(total, violation))
+            scale = self._gradient_scale(point, residual_sum, slope, close=close and primal <= 1)
+            dual = max(dual, _ratio(residual_sum, options.tol * scale))
+            slack = max(slack, _ratio(product_sum, gap))
             effect = float(abs(sums(self._comm, [self.y.array_r @ excess])[0]))
-            violation = self._allowed_violation(point, total, tolerance, refine=errors[0] <= 1)
-            if (
-                close
-                and residual_sum > options.tol * scales.gradient
-                and residual_sum > 0.01 * slope
-            ):
-                self._probe(point)
-            errors[0] = max(errors[0], _ratio(total, violation))
-            errors[1] = max(errors[1], _ratio(residual_sum, options.tol * scales.gradient))
-            errors[2] = max(errors[2], _ratio(product_sum, gap))
         optimality, misfit = max(residual, product), math.sqrt(square)
-        infeasibility, stationarity, complementarity = errors
-        return Verdict(
-            point.f,
-            worst,
-            optimality,
-            misfit,
-            infeasibility,
-            stationarity,
-            complementarity,
-            gap,
-            effect,
-        )
+        return Verdict(point.f, worst, optimality, misfit, primal, dual, slack, gap, effect)
 
     def excess(self, point: Point) -> Array:
         """How far each of this rank's constraints lies beyond its limits."""
         c, limits = point.c.array_r, self._user.limits
         return c if limits is None else c - limits.clip(c)
 
-    def _norms(self, values: Array, *, squared: bool = False) -> tuple[float, float, float]:
-        work = self._rows if len(values) == self._rows.getLocalSize() else None
-        sizes = np.abs(values, out=work.array if work else None)
+    def _norms(self, values: Array, work: PETSc.Vec | None) -> tuple[float, float, float]:
+        """The max norm, the 1-norm and the squared 2-norm."""
+        sizes = np.abs(values, out=None if work is None else work.array)
         largest = maxima(self._comm, [sizes.max(initial=0.0)])[0]
-        total, square = sums(self._comm, [sizes.sum(), sizes @ sizes if squared else 0.0])
+        total, square = sums(self._comm, [sizes.sum(), sizes @ sizes])
         return float(largest), float(total), float(square)
 
     def _allowed_gap(self, point: Point) -> float:
         """The error allowed in f: a tenth of the tolerance, relative to f unless f vanishes."""
-        scales, size = self.scales, point.x.norm(PETSc.NormType.INFINITY)
-        vanishing = 1e-2 * min(1.0, max(scales.objective, scales.gradient * size) or 1.0)
+        scales = self.scales
+        vanishing = 1e-2 * min(1.0, max(scales.objective, scales.gradient * scales.x) or 1.0)
         return 0.1 * self._options.tol * max(abs(point.f), vanishing)
 
-    def _allowed_violation(self, point: Point, total: float, tol: float, *, refine: bool) -> float:
-        """Relative to J x. Where that cancels, relative to its terms, but ever tighter as m grows,
-        since a discretised operator amplifies residuals by up to m^2."""
+    def _allowed_violation(self, point: Point, total: float, tol: float, *, close: bool) -> float:
+        """Relative to J x. Where that cancels, it is relative to the terms of J x, but ever
+        tighter as m grows, since a discretised operator amplifies residuals by up to m^2."""
         user = self._user
         if total == 0:
             return 1.0
         user.jacobian.mult(point.x, self._rows)
         floor = max(tol * min(1.0, 10 / user.m) ** 3, 20 * EPSILON)
-        allowed = max(0.1 * tol * self._rows.norm(PETSc.NormType.N1), floor * self.scales.violation)
-        if refine and total > allowed:
-            with Owner() as owner:
-                probe = owner.like(point.x)
-                scramble(probe)
-                probe.pointwiseMult(probe, point.x)
-                user.jacobian.mult(probe, self._rows)
+        vanishing = 1e-2 * floor * self.scales.violation  # at a singular root, J vanishes too
+        allowed = max(0.1 * tol * self._rows.norm(PETSc.NormType.N1), vanishing)
+        if close and total > allowed:
+            scramble(self._residual)
+            self._residual.array[:] *= np.abs(point.x.array_r) + self._extent(point)
+            user.jacobian.mult(self._residual, self._rows)
             terms = self._rows.norm(PETSc.NormType.N1) + point.c.norm(PETSc.NormType.N1)
             allowed = max(allowed, floor * terms)
         return float(allowed)
+
+    def _extent(self, point: Point) -> float:
+        """Stands in for the size of x where the solution is the origin."""
+        size = 1e-2 * (self.scales.x or 1.0)
+        return size if point.x.norm(PETSc.NormType.INFINITY) < size else 0.0
+
+    def _gradient_scale(self, point: Point, residual: float, slope: float, *, close: bool) -> float:
+        """The gradient's 1-norm or, where that vanishes, its change with x, which is |H x|.
+
+        The second costs a gradient, so it is measured only when it may end the solve.
+        """
+        scales, tol = self.scales, self._options.tol
+        scale, hoped = max(slope, 1e-9 * scales.gradient), max(scales.gradient, scales.curvature)
+        if not close or residual <= tol * scale:
+            return scale if close else hoped
+        if scales.curvature < 0 or residual <= tol * hoped:
+            scales.curvature = self._curvature(point)
+        return max(scale, scales.curvature)
+
+    def _curvature(self, point: Point) -> float:
+        user = self._user
+        with Owner() as owner:
+            x, g = owner.like(point.x), owner.like(point.g)
+            x.array[:] = 0.99 * point.x.array_r + 0.01 * self._extent(point)
+            if user.bounds is not None:
+                x.array[:] = user.bounds.clip(x.array_r)
+            user.run.counts["gradients"] += 1
+            user.call("derivatives", user.problem.gradient, x, g)
+            g.axpy(-1.0, point.g)
+            change = 100 * float(g.norm(PETSc.NormType.N1))
+        return change if math.isfinite(change) else 0.0
 
     def _fit_multipliers(self, point: Point, gap: float) -> Array:
         """Sets z and the residual, and returns each multiplier times its distance from its limit.
@@ -182,24 +200,6 @@ class StoppingTest(Owner):
             residual += z
             products.append(z * distance)
         return np.concatenate(products)
-
-    def _probe(self, point: Point) -> None:
-        """A start at which the gradient already vanishes shows no scale, so measure |H x| once."""
-        user = self._user
-        if self.scales.probed:
-            return
-        self.scales.probed = True
-        with Owner() as owner:
-            x, g = owner.like(point.x), owner.like(point.g)
-            x.axpby(1 - 1e-4, 0.0, point.x)
-            if user.bounds is not None:
-                x.array[:] = user.bounds.clip(x.array_r)
-            user.run.counts["gradients"] += 1
-            user.call("derivatives", user.problem.gradient, x, g)
-            g.axpy(-1.0, point.g)
-            change = 1e4 * g.norm(PETSc.NormType.N1)
-        if math.isfinite(change):
-            self.scales.gradient = max(self.scales.gradient, change)
 
 
 def _distance(box: Box, values: Array, multipliers: Array) -> Array:

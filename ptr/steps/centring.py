@@ -41,7 +41,8 @@ class Centring:
 
     def update(self, errors: Errors, floor: float, *, adaptive: bool) -> None:
         """Called at the start of each iteration."""
-        self.floor = floor
+        # The floor only slows mu down: the stopping test may need more than the gap suggests.
+        floor = self.floor = max(min(floor, 0.1 * errors.mean), 1e-30)
         progress = len(self.references) < _MEMORY or errors.total < 0.9999 * max(self.references)
         solved = max(errors.dual, errors.primal, errors.centrality) <= 10 * self.mu
         if adaptive and progress and (self.free or solved or not self.references):

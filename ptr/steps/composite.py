@@ -28,6 +28,7 @@ class LocalModel:
         residual: The gradient plus J'y. It gives the same tangential step with less cancellation.
         hessian: None where there is no objective, so that only the normal step is needed.
         box: Limits on the step, from the fraction to the boundary.
+        holding: Whether to keep c as it is, with no normal step.
     """
 
     c: PETSc.Vec
@@ -37,6 +38,7 @@ class LocalModel:
     hessian: Product | None
     accuracy: Accuracy
     box: Box | None = None
+    holding: bool = False
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,9 @@ class CompositeStep(Owner):
         model, d = self._model, self.d
         # A part of the box is kept for the tangential step, as a part of the radius is.
         share = model.box and Box(ZETA * model.box.lower, ZETA * model.box.upper)
-        normal = self.normal.compute(ZETA * radius, share, d)
+        normal = 0.0 if model.holding else self.normal.compute(ZETA * radius, share, d)
+        if model.holding:
+            d.zeroEntries()
         limited = normal > 0.99 * ZETA * radius
         length, tangential, change = normal, 0.0, 0.0
         if model.hessian is not None:
@@ -95,7 +99,7 @@ class CompositeStep(Owner):
             model.hessian(d, self._w)
             slope, curvature = dots((d, model.gradient), (d, self._w))
             change = slope + 0.5 * curvature
-        progress = model.violation - self.normal.residual(d)
+        progress = 0.0 if model.holding else model.violation - self.normal.residual(d)
         return Step(length, normal, tangential, change, progress, limited)
 
     def _add_tangential(self, hessian: Product, radius: float, penalty: float) -> bool:
@@ -105,6 +109,8 @@ class CompositeStep(Owner):
         limit = min(5 * self._nlp.n + 20, 2000)
         rtol, inner = model.accuracy.tangential, model.accuracy.inner
         subproblem = Subproblem(hessian, self.backend, rtol, limit, inner, mass=self.metric.apply)
+        if self.backend.tally is not None:
+            self.backend.tally.zeroEntries()
         stop = self.tangential.compute(subproblem, radius, w)
         self._remove_drift(penalty)
         fraction = 1.0
@@ -127,6 +133,11 @@ class CompositeStep(Owner):
             self.backend.newton(self._drift, correction, max(1e-8, 0.5 * gain / (penalty * drift)))
             w.axpy(1.0, correction)
             previous = drift
+
+    def departure(self, c: PETSc.Vec) -> float:
+        """The distance of c from the model's."""
+        self._drift.waxpy(-1.0, self._model.c, c)
+        return float(self._drift.norm())
 
     def correct(self, c: PETSc.Vec) -> float:
         """Adds the second-order correction (4.16) for c at the trial point. Returns its length.

@@ -16,7 +16,9 @@ def first_radius(nlp: Nlp, point: Point) -> float:
     with Owner() as owner:
         metric, ones = owner.keep(Metric(nlp)), owner.like(point.x)
         ones.set(1.0)
-        return max(metric.norm(ones), metric.norm(point.x)) or 1.0
+        size = max(metric.norm(ones), metric.norm(point.x)) or 1.0
+    # A PDE damps its controls, so they must move much further than the states do.
+    return size if nlp.states is None else 100 * size
 
 
 def expand(radius: float, length: float, ratio: float, growth: float) -> float:

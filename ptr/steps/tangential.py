@@ -29,6 +29,7 @@ class TangentialStep(Owner):
             if not is_assembled(nlp.jacobian):
                 raise InputError("a null-space basis needs an assembled Jacobian: use method 'sqp'")
             self.basis = self.keep(Basis(nlp, iterative=False))
+            self.basis.projection = backend
             self._gradient = self.like(nlp.variables)
 
     def prepare(self, jacobian: PETSc.Mat) -> None:

@@ -22,7 +22,7 @@ from ptr.model.problem import Problem
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
 from ptr.runtime.team import together
-from ptr.runtime.vectors import Array, maxima
+from ptr.runtime.vectors import Array, maxima, plain
 
 
 class CompiledModel(Problem):
@@ -56,7 +56,7 @@ class CompiledModel(Problem):
 
     def _read_attributes(self, declarations: list[Declaration]) -> None:
         size, total = self._layout.size, int(self._layout.ranges[-1])
-        start = self._owner.keep(PETSc.Vec().createMPI((size, total), comm=self._comm))
+        start = self._owner.keep(plain((size, total), self._comm))
         super().__init__(start)
         given = {}
         with together(self._comm):

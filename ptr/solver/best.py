@@ -1,0 +1,62 @@
+"""The best point that a solve has seen."""
+
+import math
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from ptr.model.nlp import Nlp
+from ptr.runtime.archive import Archive
+from ptr.runtime.resources import Owner
+from ptr.solver.stopping import Verdict
+
+_CONVERGED, _FEASIBLE, _INFEASIBLE, _NOTHING = range(4)
+
+
+@dataclass
+class _Rank:
+    kind: int = _NOTHING
+    value: float = math.inf
+    method: str = ""
+    backend: str = ""
+
+
+class Best(Owner):
+    """Converged points come first, then feasible ones by objective, then the rest by violation.
+
+    Attributes:
+        is_current: Whether the point last offered is the best.
+    """
+
+    def __init__(self, user: Nlp) -> None:
+        self.x, self.y, self.rank = self.like(user.variables), self.like(user.rows), _Rank()
+        self.is_current = False
+
+    def offer(
+        self, verdict: Verdict, x: PETSc.Vec, y: PETSc.Vec, method: str, backend: str
+    ) -> None:
+        kind = _CONVERGED if verdict.converged else _FEASIBLE if verdict.feasible else _INFEASIBLE
+        # An objective that is low only through the violation does not count as lower.
+        value = verdict.objective + 2 * verdict.effect if verdict.feasible else verdict.misfit
+        self.is_current = (kind, value) <= (self.rank.kind, self.rank.value)
+        if self.is_current:
+            self.rank = _Rank(kind, value, method, backend)
+            x.copy(self.x)
+            y.copy(self.y)
+
+    def forget(self) -> None:
+        self.rank = _Rank()
+
+    @property
+    def converged(self) -> bool:
+        return self.rank.kind == _CONVERGED
+
+    @property
+    def misfit(self) -> float:
+        """The 2-norm of its violation, or zero if it is feasible."""
+        return self.rank.value if self.rank.kind >= _INFEASIBLE else 0.0
+
+    def persist(self, archive: Archive) -> None:
+        archive.fields("best", self.rank)
+        archive.vector("best.x", self.x)
+        archive.vector("best.y", self.y)
