@@ -3,12 +3,13 @@
 import math
 from abc import abstractmethod
 
+import numpy as np
 from petsc4py import PETSc
 
 from ptr.linalg.backend import Backend
 from ptr.linalg.metric import Metric
 from ptr.model.nlp import Nlp
-from ptr.runtime.vectors import EPSILON, dots
+from ptr.runtime.vectors import EPSILON, sums
 
 _PASSES = 6
 
@@ -79,15 +80,19 @@ class Projection(Backend):
         for _ in range(_PASSES):
             self._fit(residual, self._change, rtol)
             self.jacobian.multTranspose(self._change, self._x_work)
-            removed = self._x_work.norm()
+            part = self._x_work.array
+            square = part @ part
+            np.subtract(residual.array_r, part, out=part)
+            left = part @ part
+            del part
+            removed, left = np.sqrt(sums(self.run.comm, [square, left]))
             if not removed < 0.5 * previous:
-                if not removed <= 1e-4 * math.hypot(first, residual.norm()) < math.inf:
+                if not removed <= 1e-4 * math.hypot(first, left) < math.inf:
                     self.fail("refinement does not converge")
                 return
-            residual.axpy(-1.0, self._x_work)
+            self._x_work.copy(residual)
             if y is not None:
                 y.axpy(-1.0, self._change)
-            left = math.sqrt(dots((residual, residual))[0])
             if previous == math.inf:
                 first = removed
             elif self._error is None:

@@ -130,6 +130,7 @@ class ByrdOmojokun(Method):
         growing = state.holding or state.multipliers > 1.1 * before
         near = self.memory > 0 and growing and standing.infeasibility < 0.3
         state.holding = near and state.multipliers > 100 * max(1.0, self.point.g.norm(norm))
+        state.holding = state.holding and self.y.dot(self.point.c) >= 0  # it must be a relaxation
         return state.holding
 
     def _correct(self, step: Step) -> bool:

@@ -110,7 +110,9 @@ class InteriorCg(ByrdOmojokun):
             """D (W + Sigma) D, the primal-dual Hessian (2.6) in the scaled variables."""
             self._work.pointwiseMult(scale, v)
             curvature.mult(self._work, out)
-            out.array[:] = scale.array_r * (out.array_r + sigma * self._work.array_r)
+            self._work.array[:] *= sigma
+            out.axpy(1.0, self._work)
+            out.pointwiseMult(scale, out)
 
         self._precondition(curvature, sigma)
         point.g.copy(self._gradient)

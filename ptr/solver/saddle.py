@@ -16,7 +16,7 @@ from ptr.runtime.vectors import Array, anywhere, dots
 from ptr.steps.radius import first_radius
 from ptr.steps.saddle import negative_curvature
 
-_CUSP = 1e5
+_CUSP = 1e3
 
 
 def leave_saddle(user: Evaluator, point: Point, y: PETSc.Vec, out: PETSc.Vec) -> bool:

@@ -27,8 +27,9 @@ class Verdict:
     misfit: The 2-norm of the violation.
     infeasibility, stationarity, complementarity: Multiples of what the test allows.
     gap: The sum of complementarity products that the test allows.
-    effect: What the violation does to the objective, to first order. It is no part of the test,
-        since it need not vanish where no multipliers exist.
+    effect: What the violation does to the objective, to first order. Where it raises the
+        objective, a lower feasible point is near, so the test fails. Where it lowers the objective
+        it is no part of the test, since it need not vanish where no multipliers exist.
     """
 
     objective: float
@@ -105,10 +106,10 @@ class StoppingTest(Owner):
             primal = max(primal, _ratio(total, violation))
             scale = self._gradient_scale(point, residual_sum, slope, close=close and primal <= 1)
             dual = max(dual, _ratio(residual_sum, options.tol * scale))
-            slack = max(slack, _ratio(product_sum, gap))
-            effect = float(abs(sums(self._comm, [self.y.array_r @ excess])[0]))
+            effect = float(sums(self._comm, [self.y.array_r @ excess])[0])
+            slack = max(slack, _ratio(product_sum, gap), _ratio(max(-effect, 0.0), gap))
         optimality, misfit = max(residual, product), math.sqrt(square)
-        return Verdict(point.f, worst, optimality, misfit, primal, dual, slack, gap, effect)
+        return Verdict(point.f, worst, optimality, misfit, primal, dual, slack, gap, abs(effect))
 
     def excess(self, point: Point) -> Array:
         """How far each of this rank's constraints lies beyond its limits."""
