@@ -1,15 +1,18 @@
 """Back ends on the normal equations J J', the papers' A'A."""
 
+from abc import abstractmethod
+
 import numpy as np
 from petsc4py import PETSc
 
 from ptr.linalg.backend import Breakdown
 from ptr.linalg.krylov import Krylov, Settings, factorisation, overridden
 from ptr.linalg.projection import Projection
-from ptr.linalg.substructure import Substructured, interface_rows
+from ptr.linalg.substructure import Substructured
 from ptr.model.nlp import Nlp
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import (
+    Product,
     block_pattern,
     is_assembled,
     local_entries,
@@ -20,43 +23,66 @@ from ptr.runtime.matrices import (
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import anywhere, comm_of, sums
 
-_LARGEST_REDUNDANT = 200_000
+_LARGEST_REDUNDANT, _SAMPLE = 200_000, 30_000
 
 
 class _Normal(Projection):
     def __init__(self, nlp: Nlp) -> None:
         super().__init__(nlp)
-        self._rhs, self._solution = self.like(nlp.rows), self.like(nlp.rows)
-        self._key: tuple[int, int] | None = None
+        self._rows = self.like(nlp.rows)
+        self._key: object = None
         self._parts = self.keep(Owner())
         self._solver: Krylov
 
-    def _assemble(self) -> bool:
-        """Forms J J'. A new pattern discards all that was built on the old, and returns True."""
-        key = pattern_key(self.jacobian)
-        fresh, self._key = key != self._key, key
+    def _factor(self) -> None:
+        key = is_assembled(self.jacobian) and pattern_key(self.jacobian)
         with self.run.timing("factorisation"):
-            if fresh:
+            if key != self._key:
                 self._parts.destroy()
-                self._transposed = self._parts.keep(self.jacobian.transpose(PETSc.Mat()))
-                self._product = self._parts.keep(self.jacobian.matMult(self._transposed))
-                self._product.setOption(PETSc.Mat.Option.SPD, True)
-            else:
+                self._key, self._transposed = key, None
+                self._analyse()
+            elif self._transposed is not None:
                 self.jacobian.transpose(self._transposed)
                 self.jacobian.matMult(self._transposed, self._product)
-        return fresh
+            self._refresh()
+        self._solver.set_up(self._product)
+
+    @abstractmethod
+    def _analyse(self) -> None:
+        """For a new pattern: calls `_explicit` or `_implicit`."""
+
+    @abstractmethod
+    def _refresh(self) -> None:
+        """For new values."""
+
+    def _explicit(self, settings: Settings) -> None:
+        keep = self._parts.keep
+        self._transposed = keep(self.jacobian.transpose(PETSc.Mat()))
+        self._product = keep(self.jacobian.matMult(self._transposed))
+        self._product.setOption(PETSc.Mat.Option.SPD, True)
+        self._solver = keep(Krylov(self.run, "normal_", settings))
+
+    def _implicit(self, settings: Settings, preconditioner: Product) -> None:
+        keep, between = self._parts.keep, self._parts.like(self.nlp.variables)
+
+        def product(y: PETSc.Vec, out: PETSc.Vec) -> None:
+            self.jacobian.multTranspose(y, between)
+            self.jacobian.mult(between, out)
+
+        self._product = keep(shell(self._rows, self._rows, product))
+        self._solver = keep(Krylov(self.run, "normal_", settings, preconditioner=preconditioner))
 
     def _solve(self, b: PETSc.Vec, y: PETSc.Vec, rtol: float) -> None:
         if not self._solver.solve(b, y, rtol):
             self.fail(f"the solve with J J' ended for reason {self._solver.ksp.reason}")
 
     def _shortest(self, c: PETSc.Vec, step: PETSc.Vec, rtol: float) -> None:
-        self._solve(c, self._solution, rtol)
-        self.jacobian.multTranspose(self._solution, step)
+        self._solve(c, self._rows, rtol)
+        self.jacobian.multTranspose(self._rows, step)
 
     def _fit(self, residual: PETSc.Vec, y: PETSc.Vec, rtol: float) -> None:
-        self.jacobian.mult(residual, self._rhs)
-        self._solve(self._rhs, y, min(rtol, 1e-8))
+        self.jacobian.mult(residual, self._rows)
+        self._solve(self._rows, y, min(rtol, 1e-8))
 
     def solvers(self) -> list[PETSc.KSP]:
         return [self._solver.ksp]
@@ -65,32 +91,32 @@ class _Normal(Projection):
 class Cholesky(_Normal):
     """Substructured where J J' is banded and the ranks share few rows, else by MUMPS."""
 
-    name = "cholesky"
+    _substructured: Substructured | None = None
 
-    def _factor(self) -> None:
-        if pattern_key(self.jacobian) != self._key and _has_empty_rows(self.jacobian):
-            raise Breakdown("the Jacobian has an empty row")
-        if self._assemble():
-            self._choose()
-        if self._substructured is not None:
-            with self.run.timing("factorisation"):
-                self._substructured.factor(self._product)
-        self._solver.set_up(self._product)
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        if self._key is None:
+            return "cholesky"
         how = "substructured" if self._substructured else self._solver.describe()
-        self.name = f"cholesky (J J', {how})"
+        return f"cholesky (J J', {how})"
 
-    def _choose(self) -> None:
-        run, keep = self.run, self._parts.keep
-        self._substructured: Substructured | None = None
-        interface = None if overridden(run, "normal_") else interface_rows(self._product, run)
-        if interface is not None:
-            self._substructured = keep(Substructured(run, interface, self.nlp.rows))
-            settings, solve = {"ksp_type": "preonly"}, self._substructured.solve
-            self._solver = keep(Krylov(run, "normal_", settings, preconditioner=solve))
+    def _analyse(self) -> None:
+        run = self.run
+        self._substructured = self._parts.keep(Substructured(run))
+        if not overridden(run, "normal_") and self._substructured.analyse(self.jacobian):
+            self._implicit({"ksp_type": "preonly"}, self._substructured.solve)
             return
+        self._parts.destroy()
+        self._substructured = None
+        if _has_empty_rows(self.jacobian):
+            raise Breakdown("the Jacobian has an empty row")
         if not run.has("mumps") and run.comm.size > 1 and self.nlp.m > _LARGEST_REDUNDANT:
             self.fail("this PETSc has no MUMPS")
-        self._solver = keep(Krylov(run, "normal_", factorisation(run, "cholesky")))
+        self._explicit(factorisation(run, "cholesky"))
+
+    def _refresh(self) -> None:
+        if self._substructured is not None:
+            self._substructured.factor()
 
 
 class ConjugateGradients(_Normal):
@@ -100,44 +126,30 @@ class ConjugateGradients(_Normal):
     where dense columns would fill it in. A shell is not preconditioned.
     """
 
-    name = "cg"
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        if self._key is None:
+            return "cg"
+        implicit = "cg + jacobi" if self._key else "cg"
+        return f"cg (J J', {self._solver.describe() if self._transposed else implicit})"
 
-    def _factor(self) -> None:
+    def _analyse(self) -> None:
         settings = {"ksp_type": "cg", "ksp_max_it": min(10 * self.nlp.m + 100, 20_000)}
         jacobian, chosen = self.jacobian, overridden(self.run, "normal_")
-        if chosen and not is_assembled(jacobian):
-            raise InputError("a preconditioner for J J' needs an assembled Jacobian")
         sparse = is_assembled(jacobian) and (chosen or not has_dense_columns(jacobian))
         if sparse and not _has_empty_rows(jacobian):
-            if self._assemble():
-                blocks = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
-                self._solver = self._parts.keep(Krylov(self.run, "normal_", settings | blocks))
+            self._explicit(settings | {"pc_type": "bjacobi", "sub_pc_type": "icc"})
+        elif chosen:
+            raise InputError("a preconditioner for J J' needs an assembled J without empty rows")
         else:
-            self._implicit(settings)
-        self._solver.set_up(self._product)
-        self.name = f"cg (J J', {self._solver.describe()})"
+            self._diagonal = self._parts.like(self._rows)
+            self._diagonal.set(1.0)
+            self._implicit(settings, lambda b, out: out.pointwiseDivide(b, self._diagonal))
 
-    def _implicit(self, settings: Settings) -> None:
-        rows, keep = self.nlp.rows, self._parts.keep
-        if self._key != (-1, -1):
-            self._key = (-1, -1)
-            self._parts.destroy()
-            between = self._parts.like(self.nlp.variables)
-            self._diagonal = self._parts.like(rows)
-
-            def product(y: PETSc.Vec, out: PETSc.Vec) -> None:
-                self.jacobian.multTranspose(y, between)
-                self.jacobian.mult(between, out)
-
-            def jacobi(b: PETSc.Vec, out: PETSc.Vec) -> None:
-                out.pointwiseDivide(b, self._diagonal)
-
-            self._product = keep(shell(rows, rows, product))
-            self._solver = keep(Krylov(self.run, "normal_", settings, preconditioner=jacobi))
-        self._diagonal.set(1.0)
-        if is_assembled(self.jacobian):
+    def _refresh(self) -> None:
+        if self._transposed is None and is_assembled(self.jacobian):
             places, _, values = local_entries(self.jacobian)
-            squares = np.bincount(places, values**2, rows.getLocalSize())
+            squares = np.bincount(places, values**2, self._rows.getLocalSize())
             self._diagonal.array[:] = np.where(squares > 0, squares, 1.0)
 
 
@@ -150,10 +162,12 @@ def _has_empty_rows(jacobian: PETSc.Mat) -> bool:
 
 
 def has_dense_columns(jacobian: PETSc.Mat) -> bool:
-    """Whether J J' would take far more work than J, judged from each rank's own rows."""
+    """Whether J J' would take far more work than J, judged from a sample of each rank's rows."""
     columns = block_pattern(jacobian)[1]
     if stored(jacobian) > 1.01 * len(columns):
         columns = jacobian.getValuesCSR()[1]
-    counts = np.bincount(columns - columns.min()) if len(columns) else np.zeros(1)
-    work, entries = sums(comm_of(jacobian), [counts @ counts, len(columns)])
+    pieces = np.array_split(columns, 1 + len(columns) // _SAMPLE)
+    sample = np.concatenate(pieces[:: 1 + len(pieces) // 8])
+    counts = np.unique(sample, return_counts=True)[1]
+    work, entries = sums(comm_of(jacobian), [counts @ counts, len(sample)])
     return bool(work > 50 * entries)

@@ -80,17 +80,17 @@ class Projection(Backend):
         for _ in range(_PASSES):
             self._fit(residual, self._change, rtol)
             self.jacobian.multTranspose(self._change, self._x_work)
-            part = self._x_work.array
-            square = part @ part
-            np.subtract(residual.array_r, part, out=part)
-            left = part @ part
-            del part
+            square = self._x_work.array_r @ self._x_work.array_r
+            if math.isfinite(square):
+                residual.axpy(-1.0, self._x_work)
+            left = residual.array_r @ residual.array_r
             removed, left = np.sqrt(sums(self.run.comm, [square, left]))
             if not removed < 0.5 * previous:
+                if math.isfinite(square):
+                    residual.axpy(1.0, self._x_work)
                 if not removed <= 1e-4 * math.hypot(first, left) < math.inf:
                     self.fail("refinement does not converge")
                 return
-            self._x_work.copy(residual)
             if y is not None:
                 y.axpy(-1.0, self._change)
             if previous == math.inf:

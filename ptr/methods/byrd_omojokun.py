@@ -57,8 +57,10 @@ class ByrdOmojokun(Method):
     def iterate(self, standing: Standing) -> Status | None:
         point, accuracy = self.point, self._accuracy(standing)
         self._factor()
-        self.nlp.lagrangian_gradient(point, self.y, self._residual)
-        hessian = self.hessian.at(point, self.y).mult if self._has_objective() else None
+        hessian = None
+        if self._has_objective():
+            self.nlp.lagrangian_gradient(point, self.y, self._residual)
+            hessian = self.hessian.at(point, self.y).mult
         model = LocalModel(
             point.c,
             point.violation,

@@ -88,13 +88,21 @@ class StoppingTest(Owner):
         worst, total, square = self._norms(excess, self._rows)
         steepest, slope, _ = self._norms(point.g.array_r, self._residual)
         self.scales.include(total, slope, abs(point.f), point.x.norm(PETSc.NormType.INFINITY))
-        if slope == 0:
+        gap, product, product_sum, residual, residual_sum = (
+            self._allowed_gap(point),
+            0.0,
+            0.0,
+            0.0,
+            0.0,
+        )
+        if slope == 0:  # then no multipliers are the best ones
             self.y.zeroEntries()
-        gap = self._allowed_gap(point)
-        product, product_sum, _ = self._norms(self._fit_multipliers(point, gap), None)
-        residual, residual_sum, _ = self._norms(self._residual.array_r, self._residual)
-        # Multipliers that cancel only to rounding error show nothing.
-        residual += 10 * EPSILON * self.z.norm(PETSc.NormType.INFINITY)
+            self.z.zeroEntries()
+        else:
+            product, product_sum, _ = self._norms(self._fit_multipliers(point, gap), None)
+            residual, residual_sum, _ = self._norms(self._residual.array_r, self._residual)
+            # Multipliers that cancel only to rounding error show nothing.
+            residual += 10 * EPSILON * self.z.norm(PETSc.NormType.INFINITY)
         scaled = options.stopping_test == "scaled"
         allowed = options.tol * (max(1.0, steepest) if scaled else 1.0)
         if scaled and allowed < residual <= 1e3 * EPSILON * self.scales.gradient:

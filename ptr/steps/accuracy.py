@@ -27,8 +27,8 @@ class Forcing:
     def next(self, nlp: Nlp, infeasibility: float, stationarity: float) -> Accuracy:
         if nlp.n <= _SMALL and nlp.states is None:  # an exact solve costs next to nothing
             return Accuracy(1e-10, 1e-9, 1e-10)
-        normal = _term(infeasibility, self.infeasibility)
-        tangential = _term(stationarity, self.stationarity)
+        normal = _term(infeasibility, self.infeasibility, 0.1)
+        tangential = _term(stationarity, self.stationarity, 1e-2)
         self.infeasibility, self.stationarity = infeasibility, stationarity
         # The last iteration need only get below what the test allows.
         enough = 0.2 / max(infeasibility, stationarity, 1.0)
@@ -36,6 +36,7 @@ class Forcing:
         return Accuracy(normal, tangential, min(tangential, 1e-2))
 
 
-def _term(error: float, previous: float) -> float:
-    fitted = (error / previous) ** 2 if 0 < previous < math.inf else 1e-2
-    return min(max(fitted, 1e-4, 0.1 / max(error, 1.0)), 1e-2)
+def _term(error: float, previous: float, first: float) -> float:
+    if not 0 < previous < math.inf:
+        return first
+    return min(max((error / previous) ** 2, 1e-4, 0.1 / max(error, 1.0)), 1e-2)
