@@ -2,7 +2,6 @@
 
 In a curved valley, or near a minimum of the violation, the merit function allows only tiny steps,
 while a few whole Newton steps often land somewhere better. If they do not, the method goes back.
-A system of equations begins that way, since Newton's method is hard to beat where it works.
 """
 
 from dataclasses import dataclass
@@ -46,8 +45,7 @@ class Sqp(ByrdOmojokun):
 
     def _step(self, model: LocalModel, standing: Standing) -> Status | None:
         watch, point = self._watch, self.point
-        eager = model.hessian is None and not watch.failures and not self.options.radius
-        if not watch.left and (eager or watch.slow >= _WAIT * 2**watch.failures):
+        if not watch.left and watch.slow >= _WAIT * 2**watch.failures:
             point.x.copy(self._anchor)
             watch.objective, watch.violation = point.f, point.violation
             watch.slow, watch.left = 0, _UNGUARDED

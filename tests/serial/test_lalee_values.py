@@ -51,3 +51,10 @@ def test_auto_finds_the_root_of_bratu3d():
 def test_auto_finds_one_of_the_local_solutions_of_orthrds2():
     with solved("ORTHRDS2", 100) as result:
         assert result.objective < 40.375  # the paper's is 40.37
+
+
+def test_artif_is_not_thrown_into_another_basin():
+    """Unguarded Newton steps from its start lead to local minima of the violation."""
+    with ptr.solve(problems.build("ARTIF", 1000), "sqp") as result:
+        assert result.success
+        assert result.function_evaluations <= 10  # the paper's count in Table 5.8
