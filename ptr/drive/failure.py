@@ -34,6 +34,9 @@ def guarded(work: Callable[[], int], comm: MPI.Intracomm) -> int:
         told = traceback.extract_tb(error.__traceback__)[-1].filename == team.__file__
         _, rank = comm.allreduce((told, comm.rank), op=min)
         complain(comm, comm.bcast(_describe(error, comm) if comm.rank == rank else "", root=rank))
+    from petsc4py import PETSc
+
+    PETSc.Options().setValue("options_left", 0)  # the error left them unused, which is no news
     return EXIT_STATUS
 
 

@@ -142,7 +142,7 @@ class Basis(Backend):
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, *, transposed: bool = False) -> None:
         """x = -inv(B) b."""
         solved = self._solver.solve(b, x, rtol, transposed=transposed)
-        if not solved and self._chosen:
+        if self._chosen and not (solved and math.isfinite(x.norm())):
             raise Breakdown("the basis has become singular")
         if not solved:
             self.fail("the solve with the basis did not converge")

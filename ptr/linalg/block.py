@@ -29,8 +29,17 @@ class Factored(Owner):
         self._run, self._ordering = nlp.run, ordering
         self._key: tuple[int, int] | None = None
         self._solver: Krylov | None = None
+        self._padded: PETSc.Mat | None = None
+        self._zeros = self.like(nlp.rows)
 
     def prepare(self, block: PETSc.Mat) -> None:
+        if not self._run.has("mumps"):  # PETSc's own LU needs every diagonal entry stored
+            self.release(self._padded)
+            block = self._padded = self.keep(block.duplicate(copy=True))
+            block.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, True)
+            block.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+            block.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            block.setDiagonal(self._zeros, PETSc.InsertMode.ADD_VALUES)
         key = pattern_key(block)
         if self._solver is None or key != self._key:
             self.release(self._solver)
