@@ -71,7 +71,7 @@ class InteriorCg(ByrdOmojokun):
         self._work.array[:] = barrier.box.inside(point.x.array_r, push) - point.x.array_r
         if self._work.norm() > 0 and self._try(self._work):
             self._accept(0.0)
-        mu = self._centring.mu = self.options.barrier or max(push**2, 1e-9)
+        mu = self._centring.mu = self.options.barrier or max(10 * push**2, 1e-9)
         self._z = np.maximum(z, mu / barrier.distances(self.point.x))
 
     def iterate(self, standing: Standing) -> Status | None:
