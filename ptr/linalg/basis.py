@@ -15,9 +15,15 @@ from ptr.model.nlp import Nlp
 from ptr.runtime.archive import Archive
 from ptr.runtime.matrices import Product, is_assembled, pattern_key, shell
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array, gather
+from ptr.runtime.vectors import Array, anywhere, gather
 
 _WORST_CONDITION = 100.0
+
+
+def is_square(nlp: Nlp) -> bool:
+    """Whether every rank has as many variables as rows. Collective."""
+    differs = nlp.variables.getSizes() != nlp.rows.getSizes()
+    return nlp.n == nlp.m and not anywhere(nlp.run.comm, differs)
 
 
 @dataclass
@@ -46,10 +52,7 @@ class Basis(Backend):
         self._solver = self.keep(Iterated(nlp) if iterative else Factored(nlp, "nd"))
         self._b, self._y = self.like(nlp.rows), self.like(nlp.rows)
         self._parts = self.keep(Owner())
-        self._whole = nlp.states is None and nlp.variables.getSizes() == nlp.rows.getSizes()
-        self._whole = bool(nlp.run.comm.allreduce(not self._whole) == 0) and (
-            iterative or nlp.run.has("mumps")
-        )
+        self._whole = nlp.states is None and is_square(nlp) and (iterative or nlp.run.has("mumps"))
         self._chosen = not self._whole and nlp.states is None
         self._columns: PETSc.IS | None = None
         self._ratios = (math.inf, 0.0)

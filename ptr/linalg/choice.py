@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ptr.linalg.augmented import Augmented
 from ptr.linalg.backend import Backend, Breakdown
-from ptr.linalg.basis import Basis
+from ptr.linalg.basis import Basis, is_square
 from ptr.linalg.dense import Dense
 from ptr.linalg.metric import Metric
 from ptr.linalg.normal import Cholesky, ConjugateGradients, has_dense_columns
@@ -19,7 +19,7 @@ from ptr.runtime.archive import Archive
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import anywhere, sums
+from ptr.runtime.vectors import sums
 
 DENSE_WORK = 3e7
 LARGEST_DENSE = 25_000_000
@@ -62,11 +62,6 @@ def is_small(nlp: Nlp) -> bool:
     return nlp.n * nlp.m * min(nlp.n, nlp.m) <= DENSE_WORK and max(nlp.n, nlp.m) <= 1000
 
 
-def _square(nlp: Nlp) -> bool:
-    differs = nlp.variables.getSizes() != nlp.rows.getSizes()
-    return nlp.n == nlp.m and not anywhere(nlp.run.comm, differs)
-
-
 def _elliptic(nlp: Nlp) -> bool:
     """Whether a square Jacobian's diagonal has one sign and roughly dominates its rows."""
     with Owner() as owner:
@@ -85,16 +80,16 @@ def candidates(nlp: Nlp, wanted: str) -> list[str]:
     assembled = is_assembled(nlp.jacobian)
     if nlp.run.options.null_space != "backend" and wanted in ("multigrid", "lu") and nlp.m < nlp.n:
         raise InputError(f"back end '{wanted}' has its own basis: use it with null_space 'backend'")
-    pde = nlp.states is not None or (_square(nlp) and nlp.preconditioner is not None)
+    pde = nlp.states is not None or (is_square(nlp) and nlp.preconditioner is not None)
     explicit_metric = nlp.metric is None or is_assembled(nlp.metric)
     factorable = assembled and explicit_metric
     last = ["augmented"] if factorable else ["cg"] if nlp.metric is None else []
     if wanted != "auto":
-        _check(nlp, wanted, assembled=assembled, basis=pde or _square(nlp))
+        _check(nlp, wanted, assembled=assembled, basis=pde or is_square(nlp))
         first = [wanted]
     elif nlp.run.options.null_space != "backend" and assembled and nlp.metric is None:
         first = ["cholesky"] if nlp.m <= nlp.n and not has_dense_columns(nlp.jacobian) else []
-    elif pde or (assembled and not is_small(nlp) and _square(nlp) and _elliptic(nlp)):
+    elif pde or (assembled and not is_small(nlp) and is_square(nlp) and _elliptic(nlp)):
         first = ["multigrid"] + ["lu"] * assembled
     elif not factorable or nlp.metric is not None:
         first = []
