@@ -15,14 +15,14 @@ _HOMES = {
     "Status": "runtime.status",
     "Progress": "runtime.progress",
     "Problem": "model.problem",
-    "Model": "model.arrays",
+    "Model": "modelling",
     "Result": "solver.result",
     "solve": "solver.solve",
-    "check_derivatives": "interfaces.checker",
-    "minimize": "interfaces.minimize",
-    "scipy_method": "interfaces.minimize",
-    "Tao": "interfaces.tao",
-    **dict.fromkeys(_FUNCTIONS.split(), "model.arrays"),
+    "check_derivatives": "interfaces.derivative_check.checker",
+    "minimize": "interfaces.scipy.minimize",
+    "scipy_method": "interfaces.scipy.minimize",
+    "Tao": "interfaces.tao.solver",
+    **dict.fromkeys(_FUNCTIONS.split(), "modelling"),
 }
 __all__ = sorted(_HOMES)  # noqa: PLE0605
 

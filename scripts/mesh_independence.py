@@ -42,7 +42,7 @@ class GradedControl(Owner):
         self.weights = self.matrix(sparse.kron(mass, sparse.diags([1, ALPHA])))
         self.mass = self.matrix(sparse.kron(mass, sparse.identity(2)))
         self.start = self.keep(self.mass.createVecRight())
-        self.target, self.error, self.work = (self.like(self.start) for _ in range(3))
+        self.target, self.error, self.work = (self.new_vector(self.start) for _ in range(3))
         self.target.array[::2] = target
         first, last = self.start.getOwnershipRange()
         self.states = np.arange(first, last, 2, dtype=PETSc.IntType)

@@ -15,7 +15,7 @@ from scipy import sparse
 import ptr
 from embedding_support import gather, put
 from ptr.model.evaluator import Evaluator
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.matrices import shell
 from ptr.runtime.options import Options
 from ptr.runtime.resources import Owner
@@ -219,10 +219,10 @@ class Bench(Owner):
         self.point = self.nlp.adopt(first, self)
 
     def x(self, values=0.0):
-        return put(np.broadcast_to(values, self.nlp.n), self.like(self.nlp.variables))
+        return put(np.broadcast_to(values, self.nlp.n), self.new_vector(self.nlp.variables))
 
     def y(self, values=0.0):
-        return put(np.broadcast_to(values, self.nlp.m), self.like(self.nlp.rows))
+        return put(np.broadcast_to(values, self.nlp.m), self.new_vector(self.nlp.rows))
 
     def matrix(self, entries):
         return self.keep(make_matrix(entries, self.nlp.variables, self.nlp.variables))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.model.arrays.compiled import CompiledModel
+from ptr.modelling.compiled import CompiledModel
 from ptr.runtime import storage
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array
@@ -87,7 +87,7 @@ class Layout:
                 if store:
                     self._problem.from_natural(natural, x)
                 return
-            own = owner.like(self._problem.start)  # `x` may not know the problem's DMDA
+            own = owner.new_vector(self._problem.start)  # `x` may not know the problem's DMDA
             x.copy(own)
             with storage.in_file_order(own, store=store) as ordered:
                 yield ordered

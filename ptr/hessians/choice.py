@@ -8,7 +8,7 @@ from ptr.hessians.differences import Differences
 from ptr.hessians.limited import LimitedMemory
 from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.archive import Archive
 from ptr.runtime.errors import InputError
 

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from ptr.hessians.secant import Secant, damp
 from ptr.linalg.curvature import Curvature
 from ptr.model.nlp import Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.archive import Archive
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import Pattern

@@ -24,7 +24,7 @@ class Differences(Owner):
     def __init__(self, user: Evaluator) -> None:
         self._user = user
         self._x, self._g, self._base, self._other, self._unit, self._column = (
-            self.like(user.variables) for _ in range(6)
+            self.new_vector(user.variables) for _ in range(6)
         )
         self._pattern: Pattern | None = None
         self._shell = self.keep(shell(self._x, self._x, self._product))

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from ptr.hessians.secant import Secant, damp
 from ptr.linalg.curvature import Curvature
 from ptr.model.nlp import Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.archive import Archive
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.vectors import dots, sums
@@ -19,7 +19,7 @@ class LimitedMemory(Secant):
         super().__init__(nlp)
         size = nlp.variables.getLocalSize()
         self._steps, self._changes = np.zeros((2, nlp.run.options.lbfgs_pairs, size))
-        self._image = self.like(nlp.variables)
+        self._image = self.new_vector(nlp.variables)
         self._image.set(1.0)
         if nlp.metric is not None and is_assembled(nlp.metric):
             nlp.metric.getDiagonal(self._image)

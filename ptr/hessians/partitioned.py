@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.model.arrays.access import cut
-from ptr.model.arrays.compiled import CompiledModel
-from ptr.model.arrays.declarations import check_count
-from ptr.model.arrays.derivatives import Pair, multipliers_of
-from ptr.model.arrays.evaluation import Chunk
-from ptr.model.arrays.exchange import transfer
-from ptr.model.arrays.kernels import Kernel
-from ptr.model.arrays.layout import FIXED
 from ptr.model.problem import Problem
+from ptr.modelling.access import cut
+from ptr.modelling.compiled import CompiledModel
+from ptr.modelling.declarations import check_count
+from ptr.modelling.derivatives import Pair, multipliers_of
+from ptr.modelling.evaluation import Chunk
+from ptr.modelling.exchange import transfer
+from ptr.modelling.kernels import Kernel
+from ptr.modelling.layout import FIXED
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import EPSILON, Array, comm_of
@@ -128,7 +128,7 @@ class Partitioned(Owner):
             pairs.setdefault(group.chunk, set()).update(pair for pair, _ in group.pairs())
         if self._comm.allreduce(sum(bool(pairs[c] - c.kernel.curvatures.keys()) for c in pairs)):
             self._hessian.lay_out(pairs)
-        self._point = self.like(problem.start)
+        self._point = self.new_vector(problem.start)
         self._previous: Array | None = None  # the workspace's values at that point
         self._saved: dict[str, PETSc.Vec] = {}
 

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ptr.hessians.base import Hessian
 from ptr.model.nlp import Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.matrices import Copy, is_assembled
 from ptr.runtime.vectors import Array, dots
 
@@ -29,8 +29,8 @@ class Secant(Hessian, ABC):
     def __init__(self, nlp: StandardForm) -> None:
         super().__init__(nlp)
         self.state = SecantState()
-        self._x, self._g, self._s, self._change = (self.like(nlp.variables) for _ in range(4))
-        self._y = self.like(nlp.rows)
+        self._x, self._g, self._s, self._change = (self.new_vector(nlp.variables) for _ in range(4))
+        self._y = self.new_vector(nlp.rows)
         self._copy = self.keep(Copy())
         self._jacobian: PETSc.Mat | None = None
 

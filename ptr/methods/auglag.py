@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
+from ptr.globalisation.radius import first_radius
 from ptr.hessians.base import Hessian
 from ptr.methods.base import Standing
 from ptr.methods.bounded import LARGEST_PENALTY, BoundedDescent, PenaltyState
 from ptr.model.nlp import Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.status import Status
-from ptr.steps.bounded import projected_gradient
-from ptr.steps.radius import first_radius
+from ptr.steps.bound_constrained.step import projected_gradient
 
 _PATIENCE = 100
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from ptr.globalisation.radius import first_radius
 from ptr.hessians.base import Hessian
 from ptr.model.nlp import Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
 from ptr.runtime.status import Status
 from ptr.runtime.vectors import EPSILON, anywhere, scramble
-from ptr.steps.radius import first_radius
 
 MOST_REJECTIONS = 60
 _MOST_IDLE = 12
@@ -69,7 +69,7 @@ class Method(Owner, ABC):
     def __init__(self, nlp: StandardForm, point: Point, hessian: Hessian) -> None:
         self.nlp, self.run, self.options, self.hessian = nlp, nlp.run, nlp.run.options, hessian
         self.point, self.trial = point, nlp.new_point(self)
-        self.y = self.like(nlp.rows)
+        self.y = self.new_vector(nlp.rows)
         self._finite = True
         self._roughness: float | None = None
 
@@ -139,7 +139,7 @@ class Method(Owner, ABC):
         """The rounding error of objective + weight |c|. That of c is about eps |J| |x|."""
         if self._roughness is None:
             with Owner() as owner:
-                probe, image = owner.like(self.point.x), owner.like(self.point.c)
+                probe, image = owner.new_vector(self.point.x), owner.new_vector(self.point.c)
                 scramble(probe)
                 probe.pointwiseMult(probe, self.point.x)
                 self.nlp.jacobian.mult(probe, image)

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
+from ptr.globalisation import radius
+from ptr.globalisation.merit import reduction_ratio
 from ptr.hessians.base import Hessian
 from ptr.methods.base import MOST_REJECTIONS, Method, State
-from ptr.model.augmented import AugmentedLagrangian
 from ptr.model.nlp import Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.augmented_lagrangian import AugmentedLagrangian
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.archive import Archive
-from ptr.steps import radius
-from ptr.steps.bounded import BoundedStep
-from ptr.steps.merit import reduction_ratio
+from ptr.steps.bound_constrained.step import BoundedStep
 
 LARGEST_PENALTY = 1e14
 _ACCEPTANCE = 1e-2
@@ -34,7 +34,7 @@ class BoundedDescent(Method):
         super().__init__(nlp, point, hessian)
         self._function = self.keep(AugmentedLagrangian(nlp, self.sigma))
         self._steps = self.keep(BoundedStep(nlp, cube=self.options.region == "inf"))
-        self._gradient = self.like(nlp.variables)
+        self._gradient = self.new_vector(nlp.variables)
         self._predicted = math.inf
 
     def _linearise(self) -> None:

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 
 from petsc4py import PETSc
 
+from ptr.globalisation import merit, radius
 from ptr.hessians.base import Hessian
 from ptr.methods.base import MOST_REJECTIONS, Method, Standing, State
 from ptr.model.nlp import Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.archive import Archive
 from ptr.runtime.status import Status
-from ptr.steps import merit, radius
-from ptr.steps.accuracy import Accuracy, Forcing
-from ptr.steps.composite import CompositeStep, LocalModel, Step
+from ptr.steps.composite.accuracy import Accuracy, Forcing
+from ptr.steps.composite.step import CompositeStep, LocalModel, Step
 
 
 @dataclass
@@ -45,7 +45,7 @@ class ByrdOmojokun(Method):
         self.state: CompositeState = CompositeState()
         self._penalties, self._forcing = merit.PenaltyRule(), Forcing()
         self._steps = self.keep(CompositeStep(nlp))
-        self._residual = self.like(nlp.variables)
+        self._residual = self.new_vector(nlp.variables)
         self._factored = self._whole = False
 
     def start(self, *, warm: bool) -> None:

@@ -5,8 +5,8 @@ Its choices that are options are in `ptr.runtime.options.PRESETS`.
 
 from ptr.methods.base import Standing
 from ptr.methods.byrd_omojokun import ByrdOmojokun
-from ptr.steps.accuracy import Accuracy
-from ptr.steps.composite import ZETA, Step
+from ptr.steps.composite.accuracy import Accuracy
+from ptr.steps.composite.step import ZETA, Step
 
 
 class Etr(ByrdOmojokun):

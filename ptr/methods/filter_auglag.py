@@ -3,15 +3,15 @@
 import math
 from dataclasses import dataclass, field
 
+from ptr.globalisation import filter
 from ptr.hessians.base import Hessian
 from ptr.methods.base import MOST_REJECTIONS, Standing
 from ptr.methods.bounded import LARGEST_PENALTY, BoundedDescent, PenaltyState
 from ptr.model.nlp import Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.status import Status
 from ptr.runtime.vectors import sums
-from ptr.steps import filter
-from ptr.steps.working_set import WorkingSetStep
+from ptr.steps.bound_constrained.working_set import WorkingSetStep
 
 _NEARLY_FEASIBLE = 0.1  # section 4
 

@@ -4,16 +4,16 @@ import math
 
 from petsc4py import PETSc
 
+from ptr.globalisation.barrier_update import Errors
 from ptr.hessians.base import Hessian
 from ptr.linalg.curvature import Curvature
 from ptr.methods.base import Standing
 from ptr.methods.interior_cg import InteriorCg
 from ptr.model.nlp import Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.status import Status
-from ptr.steps.centring import Errors
-from ptr.steps.primal_dual import PrimalDualStep
+from ptr.steps.primal_dual.step import PrimalDualStep
 
 _ETA, _DELTA, _RHO, _BACKTRACKS = 1e-8, 1e-5, 0.1, 5
 _MARGIN = 1e-5

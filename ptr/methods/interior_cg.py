@@ -5,19 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from ptr.globalisation.barrier_update import Centring, Errors
 from ptr.hessians.base import Hessian
 from ptr.linalg.curvature import Curvature
 from ptr.methods.base import Standing
 from ptr.methods.byrd_omojokun import ByrdOmojokun, CompositeState
-from ptr.model.barrier import Barrier
 from ptr.model.nlp import Box, Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.barrier import Barrier
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.archive import Archive
 from ptr.runtime.matrices import Scaled
 from ptr.runtime.status import Status
 from ptr.runtime.vectors import Array, maxima, sums
-from ptr.steps.centring import Centring, Errors
-from ptr.steps.composite import LocalModel
+from ptr.steps.composite.step import LocalModel
 
 _SPREAD = 1e10
 
@@ -50,7 +50,7 @@ class InteriorCg(ByrdOmojokun):
         self._error = 1.0
         self._scaled = self.keep(Scaled(nlp.rows, nlp.variables))
         self._scale, self._gradient, self._work, self._diagonal = (
-            self.like(nlp.variables) for _ in range(4)
+            self.new_vector(nlp.variables) for _ in range(4)
         )
 
     def start(self, *, warm: bool) -> None:

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from ptr.globalisation.radius import first_radius
 from ptr.hessians.base import Hessian
 from ptr.methods.base import Standing
 from ptr.methods.bounded import BoundedDescent, PenaltyState
 from ptr.model.nlp import Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.status import Status
 from ptr.runtime.vectors import Array, scramble
-from ptr.steps.bounded import projected_gradient
-from ptr.steps.radius import first_radius
-from ptr.steps.saddle import negative_curvature
+from ptr.steps.bound_constrained.step import projected_gradient
+from ptr.steps.negative_curvature import negative_curvature
 
 _WINDOW = 25
 

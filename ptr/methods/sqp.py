@@ -6,15 +6,15 @@ while a few whole Newton steps often land somewhere better. If they do not, the 
 
 from dataclasses import dataclass
 
+from ptr.globalisation.radius import first_radius
 from ptr.hessians.base import Hessian
 from ptr.methods.base import Standing
 from ptr.methods.byrd_omojokun import ByrdOmojokun
 from ptr.model.nlp import Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.archive import Archive
 from ptr.runtime.status import Status
-from ptr.steps.composite import ZETA, LocalModel
-from ptr.steps.radius import first_radius
+from ptr.steps.composite.step import ZETA, LocalModel
 
 _WAIT, _UNGUARDED, _REACH = 8, 10, 10
 _LARGE = 20_000
@@ -39,9 +39,9 @@ class Watch:
 class Sqp(ByrdOmojokun):
     def __init__(self, nlp: StandardForm, point: Point, hessian: Hessian) -> None:
         super().__init__(nlp, point, hessian)
-        self._watch, self._anchor = Watch(), self.like(nlp.variables)
+        self._watch, self._anchor = Watch(), self.new_vector(nlp.variables)
         if nlp.n > _LARGE and self._steps.tangential.basis is None:
-            self._steps.backend.tally = self.like(nlp.rows)
+            self._steps.backend.tally = self.new_vector(nlp.rows)
 
     def _step(self, model: LocalModel, standing: Standing) -> Status | None:
         watch, point = self._watch, self.point

@@ -5,15 +5,15 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
+from ptr.globalisation.merit import reduction_ratio
 from ptr.hessians.base import Hessian
 from ptr.hessians.secant import Secant
 from ptr.methods.base import MOST_REJECTIONS, Method, Standing, State
 from ptr.model.nlp import Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.archive import Archive
 from ptr.runtime.status import Status
 from ptr.runtime.vectors import sums
-from ptr.steps.merit import reduction_ratio
 from ptr.steps.relaxed import RelaxedStep
 
 _F_TOLERANCE, _X_TOLERANCE = 1e-8, 1e-10
@@ -25,7 +25,7 @@ class Vardi(Method):
         super().__init__(nlp, point, hessian)
         self.state = State()
         self._steps = self.keep(RelaxedStep(nlp))
-        self._weights = self.like(nlp.rows)
+        self._weights = self.new_vector(nlp.rows)
 
     def start(self, *, warm: bool) -> None:
         super().start(warm=warm)

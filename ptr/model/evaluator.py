@@ -87,7 +87,11 @@ class Evaluator(Nlp):
         return box if anywhere(self.run.comm, differs) else None
 
     def new_point(self, owner: Owner) -> Point:
-        return Point(owner.like(self.variables), owner.like(self.rows), owner.like(self.variables))
+        return Point(
+            owner.new_vector(self.variables),
+            owner.new_vector(self.rows),
+            owner.new_vector(self.variables),
+        )
 
     def call(self, activity: str, callback: Callable[..., Any] | None, *arguments: Any) -> Any:
         """Runs the user's code, and assembles the `Vec` that it may have written."""

@@ -6,7 +6,7 @@ from numbers import Integral
 
 from mpi4py import MPI
 
-from ptr.model.arrays import Model
+from ptr.modelling import Model
 from ptr.problems.bratu import bratu3d
 from ptr.problems.control import control3d, control3db
 from ptr.problems.dtoc import dtoc1nd, dtoc2, dtoc3, dtoc4, dtoc5, dtoc6

@@ -2,7 +2,7 @@
 
 from mpi4py import MPI
 
-from ptr.model.arrays import Model, exp
+from ptr.modelling import Model, exp
 from ptr.problems.cube import INTERIOR, field, stencil
 
 

@@ -1,7 +1,7 @@
 """Finite differences on the unit cube."""
 
-from ptr.model.arrays import Model
-from ptr.model.arrays.expressions import Expression
+from ptr.modelling import Model
+from ptr.modelling.expressions import Expression
 
 INTERIOR = (slice(1, -1),) * 3
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ptr.runtime.errors import InputError, nearest
 
 if TYPE_CHECKING:
-    from ptr.interfaces.replicated import ReplicatedProblem
+    from ptr.interfaces.scipy.replicated import ReplicatedProblem
 
 Array = NDArray[Any]
 _INSTALL = "CUTEst problems need an extra: pip install scipy && pip install --no-deps optiprofiler"
@@ -239,7 +239,7 @@ def load(name: str, size: int | None = None, comm: Any = None) -> "ReplicatedPro
     # Imported here, so that `S2mpj` alone starts neither PETSc nor MPI.
     from petsc4py import PETSc
 
-    from ptr.interfaces.replicated import build_problem
+    from ptr.interfaces.scipy.replicated import build_problem
     from ptr.runtime.team import together
 
     comm = PETSc.COMM_WORLD if comm is None else comm

@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from ptr.model.arrays import Model, exp, sin
+from ptr.modelling import Model, exp, sin
 
 
 def dtoc1nd(size: int, comm: MPI.Intracomm | None = None) -> Model:

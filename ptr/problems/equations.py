@@ -4,7 +4,7 @@ from math import pi
 
 from mpi4py import MPI
 
-from ptr.model.arrays import Model, atan, sin, tan
+from ptr.modelling import Model, atan, sin, tan
 
 
 def artif(size: int, comm: MPI.Intracomm | None = None) -> Model:

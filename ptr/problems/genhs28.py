@@ -2,7 +2,7 @@
 
 from mpi4py import MPI
 
-from ptr.model.arrays import Model
+from ptr.modelling import Model
 
 
 def genhs28(size: int, comm: MPI.Intracomm | None = None) -> Model:

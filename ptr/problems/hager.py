@@ -2,8 +2,8 @@
 
 from mpi4py import MPI
 
-from ptr.model.arrays import Model
-from ptr.model.arrays.expressions import Expression
+from ptr.modelling import Model
+from ptr.modelling.expressions import Expression
 
 
 def hager2(size: int, comm: MPI.Intracomm | None = None) -> Model:

@@ -6,7 +6,7 @@ size. The size is the number of grid points along an edge.
 
 from mpi4py import MPI
 
-from ptr.model.arrays import Model, sqrt
+from ptr.modelling import Model, sqrt
 
 
 def minsurf(size: int, comm: MPI.Intracomm | None = None) -> Model:

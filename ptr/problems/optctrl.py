@@ -5,7 +5,7 @@ The size is the number of time steps.
 
 from mpi4py import MPI
 
-from ptr.model.arrays import Model
+from ptr.modelling import Model
 
 
 def optctrl3(size: int, comm: MPI.Intracomm | None = None) -> Model:

@@ -7,9 +7,9 @@ the curve for each data point. The size is the number of points, or for ORTHREGA
 import numpy as np
 from mpi4py import MPI
 
-from ptr.model.arrays import Model, cos, sin
-from ptr.model.arrays.declarations import LARGEST_INDEX, check_count
-from ptr.model.arrays.expressions import Expression, as_expression
+from ptr.modelling import Model, cos, sin
+from ptr.modelling.declarations import LARGEST_INDEX, check_count
+from ptr.modelling.expressions import Expression, as_expression
 from ptr.runtime.errors import InputError
 from ptr.runtime.vectors import Array
 

@@ -103,7 +103,7 @@ class Scaled(Owner):
             return copy
         self._matrix, self._scales = matrix, (left, right)
         if self._shell is None:
-            self._work = [self.like(template) for template in self._templates]
+            self._work = [self.new_vector(template) for template in self._templates]
             self._shell = self.keep(
                 shell(
                     *self._templates,

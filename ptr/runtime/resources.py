@@ -38,7 +38,7 @@ class Owner:
         self.__dict__.setdefault("_kept", []).append(thing)
         return thing
 
-    def like(self, template: PETSc.Vec) -> PETSc.Vec:
+    def new_vector(self, template: PETSc.Vec) -> PETSc.Vec:
         """A zero vector with the template's layout. Collective."""
         return self.keep(duplicate(template))
 

@@ -29,7 +29,11 @@ class Best(Owner):
     """
 
     def __init__(self, user: Nlp) -> None:
-        self.x, self.y, self.rank = self.like(user.variables), self.like(user.rows), _Rank()
+        self.x, self.y, self.rank = (
+            self.new_vector(user.variables),
+            self.new_vector(user.rows),
+            _Rank(),
+        )
         self.is_current = False
 
     def offer(

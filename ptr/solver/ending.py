@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ptr.runtime.status import Status
 from ptr.solver.best import Best
-from ptr.solver.leg import Leg
+from ptr.solver.phase import Leg
 from ptr.solver.stopping import Verdict
 
 _POLISHING = 3

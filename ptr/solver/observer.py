@@ -11,7 +11,7 @@ from ptr.runtime.signals import StopRequests
 from ptr.runtime.status import Status
 from ptr.runtime.vectors import maxima
 from ptr.solver import restart
-from ptr.solver.course import Course
+from ptr.solver.supervisor import Course
 
 Callback = Callable[[Progress, PETSc.Vec], object]
 

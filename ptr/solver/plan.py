@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ptr.linalg.choice import is_small
+from ptr.linalg.selection import is_small
 from ptr.methods.auglag import Auglag
 from ptr.methods.base import Method
 from ptr.methods.etr import Etr

@@ -9,8 +9,8 @@ from ptr.model.nlp import Point
 from ptr.runtime.progress import Progress
 from ptr.runtime.resources import Owner
 from ptr.runtime.status import Status
-from ptr.solver.course import Course
 from ptr.solver.result import Result
+from ptr.solver.supervisor import Course
 
 _MESSAGES = {
     Status.CONVERGED: "The point satisfies the optimality conditions.",

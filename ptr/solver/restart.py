@@ -12,7 +12,7 @@ from ptr.runtime.errors import InputError
 from ptr.runtime.progress import Progress
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, sums
-from ptr.solver.course import Course
+from ptr.solver.supervisor import Course
 
 
 @dataclass
@@ -54,7 +54,9 @@ class _Archive(Owner):
     def variables(self, name: str, values: Array) -> None:
         nlp, user = self._course.leg.nlp, self._course.user
         with Owner() as owner:
-            whole, x, slacks = (owner.like(v) for v in (nlp.variables, user.variables, user.rows))
+            whole, x, slacks = (
+                owner.new_vector(v) for v in (nlp.variables, user.variables, user.rows)
+            )
             whole.array[:] = values
             nlp.split(whole, x, slacks)
             self.vector(name, x)

@@ -5,16 +5,16 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
+from ptr.globalisation.radius import first_radius
 from ptr.hessians.choice import make_hessian
-from ptr.linalg.choice import Fallbacks
+from ptr.linalg.selection import Fallbacks
 from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Point
-from ptr.model.standard import StandardForm
+from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.matrices import Scaled
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, dots
-from ptr.steps.radius import first_radius
-from ptr.steps.saddle import negative_curvature
+from ptr.steps.negative_curvature import negative_curvature
 
 _CUSP = 1e3
 
@@ -28,7 +28,7 @@ def leave_saddle(user: Evaluator, point: Point, y: PETSc.Vec, out: PETSc.Vec) ->
     with Owner() as owner:
         nlp = owner.keep(StandardForm(user))
         here = nlp.adopt(point, owner)
-        mask, direction, work = (owner.like(nlp.variables) for _ in range(3))
+        mask, direction, work = (owner.new_vector(nlp.variables) for _ in range(3))
         nlp.lagrangian_gradient(here, y, work)
         # Multipliers that dwarf the gradient mark a cusp, which may open out on its other side.
         size = here.g.norm(PETSc.NormType.INFINITY)

@@ -16,9 +16,9 @@ from ptr.runtime.run import Run
 from ptr.runtime.team import together
 from ptr.runtime.vectors import comm_of
 from ptr.solver import report, restart
-from ptr.solver.course import Course
 from ptr.solver.observer import Callback, Observer
 from ptr.solver.result import Result
+from ptr.solver.supervisor import Course
 
 
 def solve(

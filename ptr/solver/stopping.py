@@ -77,8 +77,8 @@ class StoppingTest(Owner):
 
     def __init__(self, user: Evaluator) -> None:
         self._user, self._comm, self._options = user, user.run.comm, user.run.options
-        self.y, self._rows = self.like(user.rows), self.like(user.rows)
-        self.z, self._residual = self.like(user.variables), self.like(user.variables)
+        self.y, self._rows = self.new_vector(user.rows), self.new_vector(user.rows)
+        self.z, self._residual = self.new_vector(user.variables), self.new_vector(user.variables)
         self.scales = Scales()
 
     def judge(self, point: Point) -> Verdict:
@@ -176,7 +176,7 @@ class StoppingTest(Owner):
     def _curvature(self, point: Point) -> float:
         user = self._user
         with Owner() as owner:
-            x, g = owner.like(point.x), owner.like(point.g)
+            x, g = owner.new_vector(point.x), owner.new_vector(point.g)
             x.array[:] = 0.99 * point.x.array_r + 0.01 * self._extent(point)
             if user.bounds is not None:
                 x.array[:] = user.bounds.clip(x.array_r)

@@ -1,1 +1,1 @@
-"""Ingredients that the methods share."""
+"""Computing a step from a local model."""

@@ -27,7 +27,7 @@ class MoreSorensen(Owner):
 
     def __init__(self, nlp: Nlp, factor: Callable[[float], bool], solve: Product) -> None:
         self._factor, self._solve = factor, solve
-        self._image, self._lowest = self.like(nlp.variables), self.like(nlp.variables)
+        self._image, self._lowest = self.new_vector(nlp.variables), self.new_vector(nlp.variables)
 
     def solve(self, gradient: PETSc.Vec, radius: float, d: PETSc.Vec) -> bool:
         """Tells whether it found a step."""

@@ -4,15 +4,15 @@ import math
 
 from petsc4py import PETSc
 
-from ptr.linalg.choice import Fallbacks
+from ptr.linalg.backends.kkt import Inertia, KktSolver
 from ptr.linalg.curvature import Curvature
-from ptr.linalg.kkt import Inertia, KktSolver
+from ptr.linalg.selection import Fallbacks
 from ptr.model.nlp import Nlp, Point
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import dots, scramble
 from ptr.steps.more_sorensen import hebden, safeguard
 
-_SOFTNESS = 1e-10
+_REGULARISATION = 1e-10
 
 
 class RelaxedStep(Owner):
@@ -32,10 +32,10 @@ class RelaxedStep(Owner):
         self._nlp = nlp
         self._backend, self.kkt = self.keep(Fallbacks(nlp)), self.keep(KktSolver(nlp))
         self.d, self._residual, self._work, self._rate = (
-            self.like(nlp.variables) for _ in range(4)
+            self.new_vector(nlp.variables) for _ in range(4)
         )
         self.descent_multipliers, self.multipliers, self.linear, self._reachable, self._unused = (
-            self.like(nlp.rows) for _ in range(5)
+            self.new_vector(nlp.rows) for _ in range(5)
         )
         self.shift, self.relaxation, self.change = 0.0, 1.0, 0.0
 
@@ -98,7 +98,9 @@ class RelaxedStep(Owner):
         if kkt.has_inertia and self._nlp.m <= self._nlp.n:
             inertia = kkt.factor(shift, 0.0)
         if inertia is Inertia.SINGULAR:
-            inertia = kkt.factor(shift, _SOFTNESS * self._squares / (self._size + shift or 1.0))
+            inertia = kkt.factor(
+                shift, _REGULARISATION * self._squares / (self._size + shift or 1.0)
+            )
         if inertia is not Inertia.RIGHT:
             return False
         self.shift = shift

@@ -63,7 +63,9 @@ class Steihaug(Owner):
 
     def __init__(self, nlp: Nlp) -> None:
         self._counts = nlp.run.counts
-        self.residual, self.direction, self._image = (self.like(nlp.variables) for _ in range(3))
+        self.residual, self.direction, self._image = (
+            self.new_vector(nlp.variables) for _ in range(3)
+        )
 
     def solve(self, model: Subproblem, radius: float, step: PETSc.Vec, square: float = 0.0) -> Stop:
         """Advances `step`, whose squared length is `square`."""

@@ -29,7 +29,7 @@ def small_problem(name: str) -> Any:
     from mpi4py import MPI
     from scipy.optimize import NonlinearConstraint
 
-    from ptr.interfaces.replicated import build_problem
+    from ptr.interfaces.scipy.replicated import build_problem
     from ptr.problems.cutest import S2mpj
 
     source = S2mpj(_UNBOUNDED.get(name, name))

@@ -11,9 +11,9 @@ from scipy.sparse.linalg import spsolve
 from core_support import bench, chain, nearest, needs_mumps, solved
 from embedding_support import database, gather
 from ptr import InputError
-from ptr.linalg.choice import Fallbacks
+from ptr.linalg.backends.kkt import Inertia, KktSolver
 from ptr.linalg.curvature import Curvature
-from ptr.linalg.kkt import Inertia, KktSolver
+from ptr.linalg.selection import Fallbacks
 
 HIDDEN = pytest.mark.parametrize("hidden", ["", "mumps,hypre"], ids=["packages", "plain"])
 LAYOUTS = pytest.mark.parametrize("lopsided", [False, True], ids=["even", "lopsided"])
@@ -160,7 +160,7 @@ ROW = np.array([[1.0, 0, 0, 0]])
 @needs_mumps
 @LAYOUTS
 @pytest.mark.parametrize(
-    ("diagonal", "jacobian", "shift", "softness", "expected"),
+    ("diagonal", "jacobian", "shift", "regularisation", "expected"),
     [
         ((1, 2, 3, 4), ROW, 0, 0, Inertia.RIGHT),
         ((-1, 2, 3, 4), ROW, 0, 0, Inertia.RIGHT),  # the constraint holds the concave variable
@@ -171,11 +171,11 @@ ROW = np.array([[1.0, 0, 0, 0]])
         ((1, 2, 3, 4), np.vstack([ROW, ROW]), 0, 1e-8, Inertia.RIGHT),
     ],
 )
-def test_inertia(diagonal, jacobian, shift, softness, expected, lopsided):
+def test_inertia(diagonal, jacobian, shift, regularisation, expected, lopsided):
     with bench(nearest(np.zeros(4), jacobian), lopsided=lopsided) as made:
         kkt = made.keep(KktSolver(made.nlp))
         kkt.load(Curvature(made.matrix(np.diag(diagonal))), made.nlp.jacobian)
-        assert kkt.factor(shift, softness) is expected
+        assert kkt.factor(shift, regularisation) is expected
 
 
 @HIDDEN

@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
 import ptr
-from ptr.interfaces.replicated import build_problem
+from ptr.interfaces.scipy.replicated import build_problem
 from ptr.problems.cutest import load
 
 COMM = MPI.COMM_WORLD

@@ -82,7 +82,7 @@ def test_petsc_reads_a_grid_vector_in_natural_order(folder, owner):
     name = str(next(folder.glob("*.vectors")))
     viewer = owner.keep(PETSc.Viewer().createBinary(name, "r", comm=MPI.COMM_SELF))
     assert owner.keep(PETSc.Vec().load(viewer)).array_r.tolist() == list(range(24))
-    back = owner.like(x)
+    back = owner.new_vector(x)
     checkpoint.read(folder, WORLD, {}).load("x", back)
     assert back.equal(x)
 

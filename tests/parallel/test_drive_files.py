@@ -44,7 +44,7 @@ def write(problem, path):
 
 
 def read(problem, path, owner):
-    layout, x = Layout(problem), owner.like(problem.start)
+    layout, x = Layout(problem), owner.new_vector(problem.start)
     with layout.in_file_order(x, store=True) as ordered:
         start.read(str(path), ordered, layout.shape)
     return x

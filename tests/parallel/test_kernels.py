@@ -8,16 +8,16 @@ import pytest
 
 from core_support import INF, WORLD, bench, formulas, nearest, quadratic
 from embedding_support import gather, put
+from ptr.globalisation import filter, merit, radius
 from ptr.hessians.choice import make_hessian
-from ptr.linalg.choice import Fallbacks
+from ptr.linalg.backends.metric import Metric
 from ptr.linalg.curvature import Curvature
-from ptr.linalg.metric import Metric
+from ptr.linalg.selection import Fallbacks
 from ptr.runtime.options import Options
-from ptr.steps import filter, merit, radius
-from ptr.steps.bounded import BoundedStep, room
-from ptr.steps.composite import Step
+from ptr.steps.bound_constrained.step import BoundedStep, room
+from ptr.steps.composite.normal import NormalStep
+from ptr.steps.composite.step import Step
 from ptr.steps.more_sorensen import MoreSorensen
-from ptr.steps.normal import NormalStep
 from ptr.steps.steihaug import Steihaug, Stop, Subproblem
 
 

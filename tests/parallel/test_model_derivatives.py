@@ -6,7 +6,7 @@ from model_support import compiled, evaluate, free_positions, names, natural, ro
 from mpi4py import MPI
 
 import ptr
-from ptr.model.arrays import access
+from ptr.modelling import access
 
 RANDOM = np.random.default_rng(0)
 DATA = RANDOM.uniform(0.5, 1.5, (12, 12))

@@ -8,7 +8,7 @@ from scipy.optimize import BFGS, SR1, Bounds, LinearConstraint, NonlinearConstra
 from scipy.sparse.linalg import aslinearoperator
 
 import ptr
-from ptr.interfaces.replicated import build_problem
+from ptr.interfaces.scipy.replicated import build_problem
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.vectors import gather, scatter
 
@@ -16,7 +16,7 @@ COMM = MPI.COMM_WORLD
 
 
 def vector(problem, template, values):
-    result = problem.like(template)
+    result = problem.new_vector(template)
     scatter(np.array(values, dtype=float), result)
     return result
 
@@ -51,7 +51,7 @@ def test_differences_are_accurate_inside_the_bounds(function, x, bounds, slope):
         return function(point)
 
     with build_problem(recorded, x, bounds=[bounds], comm=COMM) as p, np.errstate(all="ignore"):
-        gradient = p.like(p.start)
+        gradient = p.new_vector(p.start)
         p.gradient(p.start, gradient)
         assert gather(gradient) == pytest.approx([slope], rel=1e-7, abs=0)
         assert 1e-12 < p.derivative_error < 1e-9
@@ -95,7 +95,7 @@ def test_only_large_operators_become_shells(n, assembled):
     constraints = [LinearConstraint(a, 0, 0), operator]
     with build_problem(np.sum, np.ones(n), constraints=constraints, comm=COMM) as p:
         assert is_assembled(p.jacobian_matrix) == assembled
-        matrix, out = p.jacobian(p.start, p.jacobian_matrix), p.like(p.start)
+        matrix, out = p.jacobian(p.start, p.jacobian_matrix), p.new_vector(p.start)
         y = vector(p, p.constraint_lower, [1, 2, 3, 4])
         matrix.multTranspose(y, out)
         assert gather(out) == pytest.approx([1, 2] @ a + [3, 4] @ b)

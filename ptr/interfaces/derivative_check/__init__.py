@@ -1,0 +1,1 @@
+"""`ptr.check_derivatives`."""

@@ -1,0 +1,1 @@
+"""`ptr.minimize`: SciPy's signature, on whole NumPy arrays."""

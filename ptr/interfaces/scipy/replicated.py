@@ -1,0 +1,157 @@
+"""A `Problem` whose functions take the whole of x as a NumPy array, on every rank."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ptr.interfaces.scipy.blocks import DENSIFY_UP_TO, Block, BlockMatrix, numbers
+from ptr.interfaces.scipy.bounds import read_bounds
+from ptr.interfaces.scipy.differences import Box
+from ptr.interfaces.scipy.functions import Function, Objective, read_constraints
+from ptr.model.problem import Problem
+from ptr.runtime.errors import InputError
+from ptr.runtime.resources import Owner
+from ptr.runtime.team import Team, together
+from ptr.runtime.vectors import Array, gather, scatter
+
+
+class ReplicatedProblem(Problem, Owner):
+    """Its vectors and matrices are distributed. `destroy` or `with` frees them.
+
+    Attributes:
+        spans: The rows of c that each constraint has.
+        approximation: The value of the option `hessian` that the arguments stand for, if any.
+    """
+
+    def __init__(
+        self, cost: Objective, parts: list[Function], start: Array, box: Box, comm: MPI.Intracomm
+    ) -> None:
+        """Collective."""
+        ends = np.cumsum([0, *(part.size for part in parts)]).tolist()
+        self.spans = [slice(*ends[k : k + 2]) for k in range(len(parts))]
+        self._parts = [(p, span) for p, span in zip(parts, self.spans, strict=True) if p.size]
+        self.cost, self.box, self._comm = cost, box, comm
+        self._team = self.keep(Team(comm))
+        curved = [cost, *(part for part, _ in self._parts if not part.linear)]
+        self.approximation = next((f.approximation for f in curved if f.approximation), None)
+        super().__init__(
+            self._vector(start),
+            objective=self._objective,
+            gradient=self._gradient,
+            lower=self._vector(box.lower),
+            upper=self._vector(box.upper),
+            derivative_error=max(function.error for function in curved),
+        )
+        try:
+            if self._parts:
+                self._add_constraints(start)
+            if all(function.hessian for function in curved):
+                self._add_hessian(start, ends[-1])
+        except BaseException:
+            self.destroy()
+            raise
+
+    def whole(self, x: PETSc.Vec) -> Array:
+        """The point as the user's functions get it. Collective."""
+        return self.box.clip(gather(x))
+
+    def _vector(self, whole: Array) -> PETSc.Vec:
+        vector = self.keep(PETSc.Vec().create(self._comm))
+        vector.setSizes(len(whole))
+        vector.setType(PETSc.Vec.Type.STANDARD)
+        scatter(whole, vector)
+        return vector
+
+    def _add_constraints(self, start: Array) -> None:
+        parts = [part for part, _ in self._parts]
+        self.constraints = self._constraints
+        self.constraint_lower = rows = self._vector(np.concatenate([p.lower for p in parts]))
+        self.constraint_upper = self._vector(np.concatenate([p.upper for p in parts]))
+        self._jacobians = self.keep(BlockMatrix(rows, self.start, self._team))
+        self.jacobian = None if all(part.linear for part in parts) else self._jacobian
+        # Only a large problem's matrix can be a shell, and only a call tells whether it is.
+        large = len(start) > DENSIFY_UP_TO
+        with self._team.together():
+            blocks = [
+                Block(part.jacobian(start), span.start)
+                for part, span in self._parts
+                if part.linear or (large and not part.differenced)
+            ]
+        self.jacobian_matrix = self._jacobians.fill(blocks)
+
+    def _add_hessian(self, start: Array, rows: int) -> None:
+        self._hessians = self.keep(BlockMatrix(self.start, self.start, self._team))
+        large = len(start) > DENSIFY_UP_TO
+        blocks = self._hessian_blocks(start, 1.0, np.ones(rows)) if large else []
+        self.hessian, self.hessian_matrix = self._hessian, self._hessians.fill(blocks)
+
+    def _objective(self, x: PETSc.Vec) -> float:
+        point = self.whole(x)
+        with self._team.together():
+            return float(self.cost.value(point)[0])
+
+    def _gradient(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        point = self.whole(x)
+        with self._team.together():
+            scatter(self.cost.gradient(point), out)
+
+    def _constraints(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        point = self.whole(x)
+        with self._team.together():
+            scatter(np.concatenate([part.value(point) for part, _ in self._parts]), out)
+
+    def _jacobian(self, x: PETSc.Vec, _: PETSc.Mat) -> PETSc.Mat:
+        point = self.whole(x)
+        with self._team.together():
+            blocks = [Block(part.jacobian(point), span.start) for part, span in self._parts]
+        return self._jacobians.fill(blocks)
+
+    def _hessian(self, x: PETSc.Vec, sigma: float, y: PETSc.Vec, _: PETSc.Mat) -> PETSc.Mat:
+        weights = gather(y) if self._parts else np.zeros(0)
+        return self._hessians.fill(self._hessian_blocks(self.whole(x), sigma, weights))
+
+    def _hessian_blocks(self, x: Array, sigma: float, y: Array) -> list[Block]:
+        blocks = []
+        with self._team.together():
+            if sigma != 0 and self.cost.hessian:
+                blocks.append(Block(self.cost.hessian(x), weight=sigma))
+            for part, span in self._parts:
+                if part.hessian and y[span].any():
+                    blocks.append(Block(part.hessian(x, y[span])))
+        return blocks
+
+
+def build_problem(
+    fun: Any,
+    x0: Any,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    comm: Any = None,
+) -> ReplicatedProblem:
+    """The problem that `minimize`'s arguments state. Collective on `comm`, by default COMM_SELF."""
+    comm = MPI.COMM_SELF if comm is None else comm
+    comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise InputError(f"comm must be a communicator of mpi4py or PETSc, not {comm!r:.80}")
+    with together(comm):
+        start = np.atleast_1d(numbers(x0, "x0"))
+        if start.ndim != 1 or not start.size:
+            raise InputError(
+                f"x0 must be a vector with at least one entry, not of shape {start.shape}"
+            )
+        box = read_bounds(bounds, len(start))
+        start = box.clip(start)
+        for index in np.flatnonzero(~np.isfinite(start)):
+            raise InputError(f"x0[{index}] is {start[index]}")
+        cost = Objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp, box)
+        parts = read_constraints(constraints, start, box)
+    if len(set(comm.allgather((len(start), *(part.size for part in parts))))) > 1:
+        raise InputError("every rank of comm must be given the same problem, but the sizes differ")
+    return ReplicatedProblem(cost, parts, start, box, comm)

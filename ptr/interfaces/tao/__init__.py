@@ -1,0 +1,1 @@
+"""`ptr.Tao`: running a TAO program."""

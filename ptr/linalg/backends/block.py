@@ -1,0 +1,144 @@
+"""Solves with a square block B of the Jacobian, and with its transpose."""
+
+import math
+
+from petsc4py import PETSc
+
+from ptr.linalg.backends.krylov import Krylov, factorisation, multigrid
+from ptr.model.nlp import Nlp
+from ptr.runtime.matrices import is_assembled, pattern_key, shell
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import scramble
+
+_KRYLOV = {"ksp_norm_type": "unpreconditioned", "ksp_max_it": 100}
+_UNPRECONDITIONED_LIMIT = 10_000
+
+
+def is_symmetric(matrix: PETSc.Mat, probe: PETSc.Vec, *work: PETSc.Vec) -> bool:
+    """Compares B and B' on one vector, which works for shells too."""
+    matrix.mult(probe, work[0])
+    matrix.multTranspose(probe, work[1])
+    work[1].axpy(-1.0, work[0])
+    return bool(work[1].norm() <= 1e-10 * work[0].norm())
+
+
+class Factored(Owner):
+    """B by sparse LU."""
+
+    def __init__(self, nlp: Nlp, ordering: str) -> None:
+        self._run, self._ordering = nlp.run, ordering
+        self._key: tuple[int, int] | None = None
+        self._solver: Krylov | None = None
+        self._padded: PETSc.Mat | None = None
+        self._zeros = self.new_vector(nlp.rows)
+
+    def prepare(self, block: PETSc.Mat) -> None:
+        if not self._run.has("mumps"):  # PETSc's own LU needs every diagonal entry stored
+            self.release(self._padded)
+            block = self._padded = self.keep(block.duplicate(copy=True))
+            block.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, True)
+            block.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+            block.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            block.setDiagonal(self._zeros, PETSc.InsertMode.ADD_VALUES)
+        key = pattern_key(block)
+        if self._solver is None or key != self._key:
+            self.release(self._solver)
+            settings = factorisation(self._run, "lu", self._ordering)
+            self._key, self._solver = key, self.keep(Krylov(self._run, "state_", settings))
+        self._solver.set_up(block)
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, *, transposed: bool = False) -> bool:
+        assert self._solver is not None
+        return self._solver.solve(b, x, rtol, transposed=transposed)
+
+    def solvers(self) -> list[Krylov]:
+        return [self._solver] if self._solver else []
+
+
+class Iterated(Owner):
+    """B by CG while it is symmetric and definite, else by GMRES.
+
+    The preconditioner is the user's, or algebraic multigrid whose hierarchy is kept from point to
+    point until it stops working well.
+    """
+
+    def __init__(self, nlp: Nlp) -> None:
+        self._run, self._given = nlp.run, nlp.preconditioner
+        self._probe, self._first, self._second = (self.new_vector(nlp.rows) for _ in range(3))
+        scramble(self._probe)
+        self._parts = self.keep(Owner())
+        self._solvers: dict[bool, Krylov] = {}
+        self._key: object = None
+        self._definite, self._stale = True, False
+        self._fewest = float("inf")
+
+    def prepare(self, block: PETSc.Mat) -> None:
+        self._block = block
+        self._symmetric = is_symmetric(block, self._probe, self._first, self._second)
+        key = (self._symmetric, is_assembled(block) and pattern_key(block))
+        self._aged = True
+        if key != self._key or self._stale:
+            self._key = key
+            self._forget()
+        elif True in self._solvers and is_assembled(block):
+            block.transpose(self._transposed)
+
+    def _forget(self) -> None:
+        self._parts.destroy()
+        self._solvers.clear()
+        self._aged, self._stale, self._fewest = False, False, float("inf")
+
+    def _make(self, *, transposed: bool) -> Krylov:
+        """B' gets a solver of its own, since few multigrid cycles can be transposed."""
+        keep, matrix, given = self._parts.keep, self._block, self._given
+        source = given if isinstance(given, PETSc.Mat) else None
+        if transposed:
+            source = source and keep(source.transpose(PETSc.Mat()))
+            if is_assembled(matrix):
+                matrix = self._transposed = keep(matrix.transpose(PETSc.Mat()))
+            else:
+                matrix = keep(shell(self._probe, self._probe, matrix.multTranspose, matrix.mult))
+        conjugate = self._symmetric and self._definite
+        settings = {**_KRYLOV, "ksp_type": "cg" if conjugate else "gmres"}
+        apply = None
+        if isinstance(given, PETSc.PC):
+            settings["ksp_max_it"] = _UNPRECONDITIONED_LIMIT
+
+            def apply(b: PETSc.Vec, x: PETSc.Vec) -> None:
+                with self._run.team.together():
+                    (given.applyTranspose if transposed else given.apply)(b, x)
+
+        elif is_assembled(source or matrix):
+            settings |= multigrid(self._run)
+        else:
+            settings |= {"pc_type": "none", "ksp_max_it": _UNPRECONDITIONED_LIMIT}
+        solver = keep(Krylov(self._run, "state_", settings, preconditioner=apply))
+        solver.set_up(matrix, source)
+        solver.pc.setReusePreconditioner(True)
+        return solver
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, *, transposed: bool = False) -> bool:
+        side = transposed and not self._symmetric
+        if side not in self._solvers:
+            self._solvers[side] = self._make(transposed=side)
+        solver = self._solvers[side]
+        if solver.solve(b, x, rtol):
+            self._watch(solver, rtol)
+            return True
+        if not self._aged:
+            if not (self._symmetric and self._definite):
+                return False
+            self._definite = False
+        self._forget()
+        return self.solve(b, x, rtol, transposed=transposed)
+
+    def _watch(self, solver: Krylov, rtol: float) -> None:
+        """A hierarchy is stale when a digit costs three times what it once did."""
+        iterations = solver.ksp.getIterationNumber()
+        if iterations >= 3:
+            cost = iterations / max(1.0, -math.log10(rtol))
+            self._fewest = min(self._fewest, cost)
+            self._stale |= self._aged and cost > 3 * self._fewest
+
+    def solvers(self) -> list[Krylov]:
+        return list(self._solvers.values())

@@ -1,0 +1,207 @@
+"""Symmetric indefinite factorisation of KKT matrices, with their inertia."""
+
+import math
+from enum import Enum
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.linalg.backends.krylov import Krylov, factorisation
+from ptr.linalg.curvature import Curvature
+from ptr.model.nlp import Nlp
+from ptr.runtime.matrices import Pattern, local_entries, pattern_key
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import Array, sums
+
+# Waltz, Morales, Nocedal and Orban, section 3.7.
+_FIRST_PIVOT_TOLERANCE, _LAST_PIVOT_TOLERANCE, _REFINEMENTS = 1e-8, 0.1, 5
+_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+
+
+class Inertia(Enum):
+    RIGHT = "n positive and m negative eigenvalues"
+    INDEFINITE = "too many negative eigenvalues"
+    SINGULAR = "zero eigenvalues, or too few negative ones"
+
+
+class KktSolver(Owner):
+    """Solves with
+
+        [ W + diag(shift)        J'         ]
+        [        J         -diag(regularisation)  ]
+
+    where masks can replace rows and columns by those of the identity. W's low-rank part enters by
+    the Sherman-Morrison-Woodbury formula (3.36), and takes no part in the inertia.
+
+    Without MUMPS there is no pivoting and no inertia, so both diagonal blocks must be definite.
+    """
+
+    def __init__(self, nlp: Nlp) -> None:
+        self._nlp, self._run = nlp, nlp.run
+        self.has_inertia = nlp.run.has("mumps")
+        self._n = nlp.variables.getLocalSize()
+        size = self._n + nlp.rows.getLocalSize()
+        self._b = self.keep(PETSc.Vec().createMPI((size, None), comm=nlp.run.comm))
+        self._x, self._residual, self._change, self._mask = (
+            self.new_vector(self._b) for _ in range(4)
+        )
+        self._key: object = None
+        self._pattern: Pattern | None = None
+        self._solver: Krylov | None = None
+        self._pivot_tolerance, self._workspace = _FIRST_PIVOT_TOLERANCE, 100
+
+    def load(self, curvature: Curvature, jacobian: PETSc.Mat) -> None:
+        """Takes the entries at a new point."""
+        self._curvature = curvature
+        with self._run.timing("factorisation"):
+            transposed = jacobian.transpose(PETSc.Mat())
+            blocks = [jacobian, transposed] + ([curvature.matrix] if curvature.matrix else [])
+            key = [pattern_key(block) for block in blocks if block is not transposed]
+            if key != self._key:
+                self._key = key
+                self._build(blocks)
+            self._values = np.concatenate([block.getValuesCSR()[2] for block in blocks])
+            transposed.destroy()
+
+    def _build(self, blocks: list[PETSc.Mat]) -> None:
+        """Each rank's variables come first, then its rows."""
+        variables = np.array(self._nlp.variables.getOwnershipRanges(), dtype=np.int64)
+        constraints = np.array(self._nlp.rows.getOwnershipRanges(), dtype=np.int64)
+        rows, columns = [], []
+        for number, block in enumerate(blocks):
+            local, reached, _ = local_entries(block)
+            rows.append(local + (self._n if number == 0 else 0))
+            if number == 1:
+                columns.append(reached + variables[np.searchsorted(constraints, reached, "right")])
+            else:
+                owners = np.searchsorted(variables, reached, "right") - 1
+                columns.append(reached + constraints[owners])
+        rows.append(np.arange(self._b.getLocalSize()))
+        columns.append(np.arange(*self._b.getOwnershipRange()))
+        self.release(self._solver)
+        self.release(self._pattern)
+        sizes = (self._b.getSizes(), self._b.getSizes())
+        pattern = Pattern(self._run.comm, sizes, np.concatenate(rows), np.concatenate(columns))
+        self._solver, self._pattern = None, self.keep(pattern)
+
+    def factor(
+        self,
+        shift: Array | float,
+        regularisation: Array | float,
+        free: Array | None = None,
+        active: Array | None = None,
+    ) -> Inertia:
+        """Variables that are not `free` and rows that are not `active` drop out."""
+        assert self._pattern is not None
+        n, diagonal = self._n, np.empty(self._b.getLocalSize())
+        diagonal[:n], diagonal[n:] = shift, -regularisation
+        if self._curvature.diagonal is not None:
+            diagonal[:n] += self._curvature.diagonal
+        self._matrix = self._pattern.fill(np.concatenate([self._values, diagonal]))
+        self._mask.set(1.0)
+        if free is not None or active is not None:
+            mask = self._mask.array
+            mask[:n], mask[n:] = (1.0 if part is None else part for part in (free, active))
+            self._matrix.diagonalScale(self._mask, self._mask)
+            self._change.array[:] = np.concatenate([1 - mask[:n], mask[n:] - 1])
+            self._matrix.setDiagonal(self._change, PETSc.InsertMode.ADD_VALUES)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._woodbury: tuple[Array, Array, Array] | None = None
+        return self._decompose()
+
+    def _decompose(self) -> Inertia:
+        if self._solver is None:
+            settings = dict(factorisation(self._run, "cholesky"))
+            if self.has_inertia:
+                # Inertia needs 13 and 24. Scaling (8) must follow the values, which vary widely.
+                controls = {13: 1, 24: 1, 14: self._workspace, 8: 8, 6: 0, 12: 1}
+                settings |= {f"mat_mumps_icntl_{k}": v for k, v in controls.items()}
+                settings["mat_mumps_cntl_1"] = self._pivot_tolerance
+            self._solver = self.keep(Krylov(self._run, "kkt_", settings))
+        self._solver.set_up(self._matrix)
+        if not self.has_inertia or self._solver.describe() != "cholesky by mumps":
+            return Inertia.RIGHT
+        factor = self._solver.pc.getFactorMatrix()
+        code, negative, zero = (factor.getMumpsInfog(k) for k in (1, 12, 28))
+        factor.destroy()
+        if code < 0:
+            self._discard()
+            if code in _OUT_OF_WORKSPACE and self._workspace < 1e6:
+                self._workspace *= 4
+                return self._decompose()
+            return Inertia.SINGULAR
+        if negative > self._nlp.m:
+            return Inertia.INDEFINITE
+        return Inertia.SINGULAR if zero or negative < self._nlp.m else Inertia.RIGHT
+
+    def _discard(self) -> None:
+        self.release(self._solver)
+        self._solver = None
+
+    def solve(
+        self, top: PETSc.Vec | None, bottom: PETSc.Vec | None, d: PETSc.Vec, y: PETSc.Vec
+    ) -> bool:
+        """Tells whether the solution is accurate. None is a zero right-hand side."""
+        b = np.zeros(self._b.getLocalSize())
+        for part, place in ((top, slice(self._n)), (bottom, slice(self._n, None))):
+            if part is not None:
+                b[place] = part.array_r
+        accurate = self._solve_sparse(b)
+        solution = self._x.array_r.copy()
+        if accurate and self._curvature.vectors is not None:
+            vectors, responses, small = self._woodbury or self._prepare_low_rank()
+            solution -= (small @ sums(self._run.comm, vectors @ solution[: self._n])) @ responses
+        d.array[:], y.array[:] = solution[: self._n], solution[self._n :]
+        return accurate
+
+    def _prepare_low_rank(self) -> tuple[Array, Array, Array]:
+        vectors, middle = self._curvature.vectors, self._curvature.middle
+        assert vectors is not None and middle is not None
+        responses = np.zeros((len(vectors), self._b.getLocalSize()))
+        responses[:, : self._n] = vectors
+        for response in responses:
+            self._solve_sparse(response)
+            response[:] = self._x.array_r
+        inner = sums(self._run.comm, vectors @ responses[:, : self._n].T)
+        try:
+            small = np.linalg.solve(np.eye(len(middle)) + middle @ inner, middle)
+        except np.linalg.LinAlgError:
+            small = np.zeros_like(middle)
+        self._woodbury = (vectors, responses, small)
+        return self._woodbury
+
+    def _solve_sparse(self, b: Array) -> bool:
+        self._b.array[:] = b * self._mask.array_r
+        while not self._refine():
+            if not self.has_inertia or self._pivot_tolerance >= _LAST_PIVOT_TOLERANCE:
+                return False
+            self._pivot_tolerance = min(100 * self._pivot_tolerance, _LAST_PIVOT_TOLERANCE)
+            self._discard()
+            self._decompose()
+        return True
+
+    def _refine(self) -> bool:
+        self._x.zeroEntries()
+        size = left = self._b.norm()
+        self._b.copy(self._residual)
+        for _ in range(1 + _REFINEMENTS):
+            if left <= 1e-13 * size:
+                break
+            if self._solver is None or not self._solver.solve(self._residual, self._change, 1e-10):
+                return False
+            self._x.axpy(1.0, self._change)
+            self._matrix.mult(self._x, self._residual)
+            self._residual.aypx(-1.0, self._b)
+            before, left = left, self._residual.norm()
+            if not left < 0.2 * before:
+                break
+        # A long solution leaves a residual of rounding error, however good it is.
+        return math.isfinite(left) and left <= max(1e-7 * size, min(1e-12 * self._x.norm(), size))
+
+    def describe(self) -> str:
+        return (
+            "LDL'" if self._solver is None else self._solver.describe().replace("cholesky", "LDL'")
+        )
+
+    def solvers(self) -> list[PETSc.KSP]:
+        return [] if self._solver is None else [self._solver.ksp]

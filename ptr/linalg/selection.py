@@ -1,0 +1,193 @@
+"""Choosing a back end by the problem's structure, and the next one when it breaks down."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.linalg.backends.augmented import Augmented
+from ptr.linalg.backends.base import Backend, Breakdown
+from ptr.linalg.backends.basis import Basis, is_square
+from ptr.linalg.backends.dense import Dense
+from ptr.linalg.backends.metric import Metric
+from ptr.linalg.backends.normal import Cholesky, ConjugateGradients, has_dense_columns
+from ptr.model.nlp import Nlp
+from ptr.runtime.archive import Archive
+from ptr.runtime.errors import InputError
+from ptr.runtime.matrices import is_assembled
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import sums
+
+DENSE_WORK = 3e7
+LARGEST_DENSE = 25_000_000
+_LARGEST_FACTORED_PDE = 300_000
+
+BACKENDS: dict[str, Callable[[Nlp], Backend]] = {
+    "cholesky": Cholesky,
+    "cg": ConjugateGradients,
+    "augmented": Augmented,
+    "dense": Dense,
+    "multigrid": partial(Basis, iterative=True),
+    "lu": partial(Basis, iterative=False),
+}
+
+
+class Unconstrained(Backend):
+    """With no constraints, the null space is everything."""
+
+    name = "none"
+
+    def __init__(self, nlp: Nlp) -> None:
+        super().__init__(nlp)
+        self._metric = self.keep(Metric(nlp))
+
+    def prepare(self, jacobian: PETSc.Mat) -> None:
+        """There is nothing to factor."""
+
+    def newton(self, c: PETSc.Vec, step: PETSc.Vec, rtol: float) -> None:
+        step.zeroEntries()
+
+    def multipliers(self, residual: PETSc.Vec, y: PETSc.Vec, rtol: float) -> None:
+        """There are none."""
+
+    def reduce(self, residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
+        return self._metric.solve(residual)
+
+
+def is_small(nlp: Nlp) -> bool:
+    """Whether an SVD of the Jacobian takes no longer than a sparse solver's overhead."""
+    return nlp.n * nlp.m * min(nlp.n, nlp.m) <= DENSE_WORK and max(nlp.n, nlp.m) <= 1000
+
+
+def _elliptic(nlp: Nlp) -> bool:
+    """Whether a square Jacobian's diagonal has one sign and roughly dominates its rows."""
+    with Owner() as owner:
+        diagonal, row_sums = owner.new_vector(nlp.rows), owner.new_vector(nlp.rows)
+        nlp.jacobian.getDiagonal(diagonal)
+        nlp.jacobian.getRowSum(row_sums)
+        entries = diagonal.array_r
+        ratios = row_sums.array_r / np.where(entries == 0, np.nan, entries)
+        dominated = np.count_nonzero(np.abs(ratios - 0.4) < 0.61)
+        negative, dominated = sums(nlp.run.comm, [np.count_nonzero(entries < 0), dominated])
+    return bool(negative in (0, nlp.m) and dominated > 0.9 * nlp.m)
+
+
+def candidates(nlp: Nlp, wanted: str) -> list[str]:
+    """Back ends in the order in which to try them. Collective."""
+    assembled = is_assembled(nlp.jacobian)
+    if nlp.run.options.null_space != "backend" and wanted in ("multigrid", "lu") and nlp.m < nlp.n:
+        raise InputError(f"back end '{wanted}' has its own basis: use it with null_space 'backend'")
+    pde = nlp.states is not None or (is_square(nlp) and nlp.preconditioner is not None)
+    explicit_metric = nlp.metric is None or is_assembled(nlp.metric)
+    factorable = assembled and explicit_metric
+    last = ["augmented"] if factorable else ["cg"] if nlp.metric is None else []
+    if wanted != "auto":
+        _check(nlp, wanted, assembled=assembled, basis=pde or is_square(nlp))
+        first = [wanted]
+    elif nlp.run.options.null_space != "backend" and assembled and nlp.metric is None:
+        first = ["cholesky"] if nlp.m <= nlp.n and not has_dense_columns(nlp.jacobian) else []
+    elif pde or (assembled and not is_small(nlp) and is_square(nlp) and _elliptic(nlp)):
+        first = ["multigrid"] + ["lu"] * assembled
+    elif not factorable or nlp.metric is not None:
+        first = []
+    elif is_small(nlp):
+        return ["dense"]
+    else:
+        first = ["cholesky"] if nlp.m < nlp.n and not has_dense_columns(nlp.jacobian) else []
+    if not first + last:
+        raise InputError("an inner product needs assembled matrices, or the problem's states")
+    if factorable and not nlp.run.has("mumps") and nlp.m > _LARGEST_FACTORED_PDE:
+        last = ["cg"] if nlp.metric is None else last
+    return list(dict.fromkeys(first + last)) if wanted != "dense" else first
+
+
+def _check(nlp: Nlp, name: str, *, assembled: bool, basis: bool) -> None:
+    if not assembled and name not in ("cg", "multigrid"):
+        raise InputError(f"back end '{name}' needs an assembled Jacobian: use 'cg' or 'multigrid'")
+    if name == "multigrid" and not basis:
+        raise InputError("back end 'multigrid' needs the problem's states, or a square Jacobian")
+    if name == "dense" and nlp.n * nlp.m > LARGEST_DENSE:
+        raise InputError(f"back end 'dense' takes Jacobians of up to {LARGEST_DENSE} entries")
+    if nlp.metric is not None and name in ("cholesky", "cg", "dense"):
+        raise InputError(f"back end '{name}' takes no inner product: use 'augmented'")
+
+
+@dataclass
+class _Reached:
+    choice: str
+
+
+class Fallbacks(Backend):
+    """Passes each call to the first back end that has not broken down."""
+
+    def __init__(self, nlp: Nlp, *, automatic: bool = False) -> None:
+        """`automatic` ignores the user's choice, which was not made for this Jacobian."""
+        super().__init__(nlp)
+        wanted = "auto" if automatic else nlp.run.options.backend
+        self._waiting = candidates(nlp, wanted) if nlp.m and nlp.n else []
+        self.choice = "none"
+        self.current = self._next() if self._waiting else self.keep(Unconstrained(nlp))
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.current.name
+
+    @property
+    def levenberg(self) -> bool:  # type: ignore[override]
+        return self.current.levenberg
+
+    def _next(self) -> Backend:
+        self.choice = self._waiting.pop(0)
+        backend = self.keep(BACKENDS[self.choice](self.nlp))
+        backend.strict = bool(self._waiting)
+        return backend
+
+    def persist(self, archive: Archive) -> None:
+        """A restart returns to the back end that the run had reached."""
+        reached = _Reached(self.choice)
+        archive.fields("backend", reached)
+        while reached.choice in self._waiting:
+            self.release(self.current)
+            self.current = self._next()
+
+    def _call(self, operation: str, *arguments: Any) -> Any:
+        prepared = True
+        while True:
+            try:
+                if not prepared:
+                    self.current.prepare(self._jacobian)
+                self.current.tally = self.tally
+                return getattr(self.current, operation)(*arguments)
+            except Breakdown as reason:
+                self.run.note(f"back end {self.choice} gave way to {self._waiting[0]}: {reason}")
+                self.release(self.current)
+                self.current = self._next()
+                prepared = operation == "prepare"
+
+    def prepare(self, jacobian: PETSc.Mat) -> None:
+        self._jacobian = jacobian
+        self._call("prepare", jacobian)
+
+    def newton(self, c: PETSc.Vec, step: PETSc.Vec, rtol: float) -> None:
+        self._call("newton", c, step, rtol)
+
+    def multipliers(self, residual: PETSc.Vec, y: PETSc.Vec, rtol: float) -> None:
+        self._call("multipliers", residual, y, rtol)
+
+    def reduce(self, residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
+        return self._call("reduce", residual, rtol)
+
+    def expand(self, reduced: PETSc.Vec, rtol: float) -> None:
+        self._call("expand", reduced, rtol)
+
+    def damped(self, c: PETSc.Vec, step: PETSc.Vec, radius: float) -> None:
+        self.current.damped(c, step, radius)
+
+    def precondition(self, diagonal: PETSc.Vec | None) -> None:
+        self.current.precondition(diagonal)
+
+    def solvers(self) -> list[PETSc.KSP]:
+        return self.current.solvers()

@@ -1,0 +1,1 @@
+"""Problems that are defined by another problem."""

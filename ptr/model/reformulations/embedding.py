@@ -1,0 +1,93 @@
+"""Carrying vectors and matrices to a layout without fixed variables and with slacks."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.runtime.matrices import Pattern, is_assembled, local_entries, pattern_key, shell
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import Array, comm_of, fetch, plain
+
+
+class Embedding(Owner):
+    """Each rank's new variables are its free old ones, then one slack for each of `slack_rows`."""
+
+    def __init__(self, old: PETSc.Vec, rows: PETSc.Vec, free: Array, slack_rows: Array) -> None:
+        self.free, self.slack_rows = free, slack_rows
+        self.kept, self.slacks = slice(len(free)), slice(len(free), None)
+        size = len(free) + len(slack_rows)
+        self.new = self.keep(plain((size, None), comm_of(old)))
+        self._rows, self._first = rows, self.new.getOwnershipRange()[0]
+        self._numbers = self.new_vector(old)
+        self._numbers.set(-1)
+        self._numbers.array[free] = self._first + np.arange(len(free))
+        self._input, self._output = self.new_vector(old), self.new_vector(old)
+        self._cache: dict[str, tuple[tuple[int, int], Array, Pattern]] = {}
+        self._shells: dict[str, PETSc.Mat] = {}
+        self._wrapped: dict[str, PETSc.Mat] = {}
+
+    def restrict(self, old: PETSc.Vec, new: PETSc.Vec) -> None:
+        """The free entries, and zero for the slacks."""
+        values = new.array
+        values[self.kept], values[self.slacks] = old.array_r[self.free], 0.0
+
+    def extend(self, new: PETSc.Vec, old: PETSc.Vec) -> None:
+        """Overwrites the free entries alone."""
+        old.array[self.free] = new.array_r[self.kept]
+
+    def jacobian(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """[J_free, -I]."""
+        if is_assembled(matrix):
+            return self._assembled("jacobian", matrix)
+        self._wrapped["jacobian"] = matrix
+        if "jacobian" not in self._shells:
+            made = shell(self._rows, self.new, self._jacobian_product, self._transposed_product)
+            self._shells["jacobian"] = self.keep(made)
+        return self._shells["jacobian"]
+
+    def square(self, name: str, matrix: PETSc.Mat, slack_diagonal: float) -> PETSc.Mat:
+        """A symmetric matrix's free block, and a multiple of the identity for the slacks."""
+        if is_assembled(matrix):
+            return self._assembled(name, matrix, slack_diagonal)
+        self._wrapped[name] = matrix
+
+        def product(v: PETSc.Vec, out: PETSc.Vec) -> None:
+            self.extend(v, self._input)
+            self._wrapped[name].mult(self._input, self._output)
+            self.restrict(self._output, out)
+            out.array[self.slacks] = slack_diagonal * v.array_r[self.slacks]
+
+        if name not in self._shells:
+            self._shells[name] = self.keep(shell(self.new, self.new, product))
+        return self._shells[name]
+
+    def _jacobian_product(self, v: PETSc.Vec, out: PETSc.Vec) -> None:
+        self.extend(v, self._input)
+        self._wrapped["jacobian"].mult(self._input, out)
+        out.array[self.slack_rows] -= v.array_r[self.slacks]
+
+    def _transposed_product(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._wrapped["jacobian"].multTranspose(y, self._output)
+        self.restrict(self._output, out)
+        out.array[self.slacks] = -y.array_r[self.slack_rows]
+
+    def _assembled(self, name: str, matrix: PETSc.Mat, slack_entry: float = -1.0) -> PETSc.Mat:
+        key = pattern_key(matrix)
+        if name not in self._cache or self._cache[name][0] != key:
+            self.release(self._cache[name][2] if name in self._cache else None)
+            self._cache[name] = (key, *self._pattern(matrix, square=name != "jacobian"))
+        _, used, pattern = self._cache[name]
+        values = matrix.getValuesCSR()[2][used]
+        return pattern.fill(np.concatenate([values, np.full(len(self.slack_rows), slack_entry)]))
+
+    def _pattern(self, matrix: PETSc.Mat, *, square: bool) -> tuple[Array, Pattern]:
+        rows, columns, _ = local_entries(matrix)
+        needed, places = np.unique(columns, return_inverse=True)
+        columns = fetch(self._numbers, needed).astype(np.int64)[places]
+        slacks = len(self.free) + np.arange(len(self.slack_rows))
+        if square:
+            rows = self._numbers.array_r.astype(np.int64)[rows] - self._first
+        used = np.flatnonzero((rows >= 0) & (columns >= 0))
+        rows = np.concatenate([rows[used], slacks if square else self.slack_rows])
+        columns = np.concatenate([columns[used], self._first + slacks])
+        sizes = ((self.new if square else self._rows).getSizes(), self.new.getSizes())
+        return used, self.keep(Pattern(comm_of(matrix), sizes, rows, columns))

@@ -1,0 +1,99 @@
+"""What a model has been told about its variables and constraints."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.modelling.expressions import Expression, Variable
+from ptr.modelling.maps import Map, Shape, restrict
+from ptr.modelling.terms import Term
+from ptr.modelling.values import values_at
+from ptr.runtime.errors import InputError
+from ptr.runtime.vectors import Array
+
+LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
+
+
+class Attribute:
+    """A number for each entry of a variable, kept as the assignments that were made to it."""
+
+    def __init__(self, variable: Variable, default: float) -> None:
+        self._variable, self._default = variable, default
+        self._assignments: dict[object, tuple[Map, Expression]] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._assignments)
+
+    def assign(self, at: Map, value: Expression) -> None:
+        self._assignments.pop(at.key, None)  # a loop of re-solves must not pile them up
+        self._assignments[at.key] = at, value
+
+    def values(self, slabs: range) -> Array:
+        """Over a range of the first axis. Not to be written to."""
+        grid = self._variable.grid
+        shape = (len(slabs), *grid[1:])
+        result = np.broadcast_to(self._default, shape)
+        for at, value in self._assignments.values():
+            if at.key == self._variable.entries(Map.identity(self._variable.shape)).key:
+                part = Map.selecting(slabs, grid).broadcast(value.shape)
+                result = np.broadcast_to(values_at(value, part), shape)
+            elif (part := restrict(at, slabs)).size:
+                result = result if result.flags.writeable else result.copy()
+                target = at.on(part).shifted(slabs.start)
+                given = values_at(value, part.broadcast(value.shape))
+                if target.regular:
+                    target.take(result)[...] = given
+                else:
+                    result.ravel()[np.broadcast_to(target.flat(shape), part.shape)] = given
+        return result
+
+
+class Declaration:
+    def __init__(self, variable: Variable) -> None:
+        self.variable = variable
+        self.lower, self.upper = Attribute(variable, -np.inf), Attribute(variable, np.inf)
+        self.start, self.weight = Attribute(variable, 0.0), Attribute(variable, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """A handle for `result.multiplier`. Its body has at least one axis."""
+
+    name: str
+    shape: Shape
+    body: Expression = field(repr=False)
+    limits: tuple[Expression, Expression] | None = field(repr=False)
+    terms: list[Term] = field(repr=False)
+
+
+class Block(NamedTuple):
+    """Where a variable lies in the natural order."""
+
+    name: str
+    shape: Shape
+    offset: int
+
+
+def entry_name(name: str, shape: Shape, flat: int) -> str:
+    return f"{name}[{', '.join(map(str, np.unravel_index(flat, shape)))}]" if shape else name
+
+
+def check_limits(lower: Array, upper: Array, name: Callable[[int], str]) -> None:
+    """`name` takes a position in C order."""
+    good = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+    if not good.all():
+        first = int(good.argmin())
+        low, high = (np.broadcast_to(limit, good.shape).flat[first] for limit in (lower, upper))
+        fault = "a NaN bound" if np.isnan([low, high]).any() else "bounds that no number satisfies"
+        raise InputError(f"{name(first)} has {fault}: lower {low}, upper {high}")
+
+
+def check_count(count: int, what: str, advice: str = "Use") -> None:
+    if count > LARGEST_INDEX:
+        raise InputError(
+            f"{count:,} {what} overflow PETSc's index type, whose limit is {LARGEST_INDEX:,}."
+            f" {advice} a smaller size, or a PETSc built with 64-bit indices"
+        )

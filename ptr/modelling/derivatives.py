@@ -1,0 +1,136 @@
+"""The Jacobian and the Lagrangian's Hessian of a model."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.modelling.access import Access, Strided, access
+from ptr.modelling.assembly import Assembly, Band
+from ptr.modelling.evaluation import Chunk, Evaluation
+from ptr.modelling.layout import FIXED
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import Array
+
+Pair = tuple[int, int]
+
+
+class Jacobian(Owner):
+    """Entries that do not depend on the variables are written once."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, evaluation: Evaluation, ranges: Array) -> None:
+        """Collective."""
+        self._space = space = evaluation.workspace
+        constant, varying = [], {}
+        for chunk in evaluation.constraint_chunks:
+            slopes = chunk.run(chunk.kernel.constant_slopes, space.values)
+            for k, slope in zip(chunk.kernel.constant, slopes, strict=True):
+                constant.append((self._band(chunk, k, slope), slope, chunk.shape))
+            if chunk.kernel.varying:
+                varying[chunk] = [self._band(chunk, k, 1.0) for k in chunk.kernel.varying]
+        bands = [band for band, _, _ in constant] + [b for some in varying.values() for b in some]
+        self.matrix = self.keep(PETSc.Mat())
+        self._assembly = self.keep(Assembly(space, ranges, bands, self.matrix))
+        values = self._assembly.values
+        for band, slope, shape in constant:
+            band.slots.add(values, slope, shape)
+        values[-1] = 0.0
+        self._slots = {chunk: [band.slots for band in some] for chunk, some in varying.items()}
+        self._bases = [
+            (slots, base.copy() if (base := slots.read(values)).any() else 0.0)
+            for some in self._slots.values()
+            for slots in some
+        ]
+        self._assembly.finish()
+
+    def _band(self, chunk: Chunk, argument: int, slope: Any) -> Band:
+        assert chunk.rows is not None
+        columns = chunk.leaves[argument].read(self._space.numbers)
+        if not np.all(slope):  # zeros in the data, as in A @ x
+            columns = np.where(slope == 0, FIXED, columns)
+        return Band(chunk.rows, columns, isinstance(chunk.rows, Strided) or chunk.own_rows)
+
+    @np.errstate(all="ignore")
+    def fill(self, x: PETSc.Vec, matrix: PETSc.Mat) -> PETSc.Mat | None:
+        """Collective."""
+        self._space.load(x)
+        values = self._assembly.values
+        for slots, base in self._bases:
+            slots.write(values, base)
+        for chunk, targets in self._slots.items():
+            slopes = chunk.run(chunk.kernel.varying_slopes, self._space.values)
+            for slots, slope in zip(targets, slopes, strict=True):
+                slots.add(values, slope, chunk.shape)
+        self._assembly.finish()
+        return None if matrix is self.matrix else self.matrix
+
+
+class Hessian(Owner):
+    def __init__(self, evaluation: Evaluation) -> None:
+        """Collective."""
+        self._evaluation, self._space = evaluation, evaluation.workspace
+        self.matrix = self.keep(PETSc.Mat())
+        self._assembly: Assembly | None = None
+        self.lay_out({})
+
+    def lay_out(self, extra: dict[Chunk, set[Pair]]) -> None:
+        """Collective. Makes `matrix` anew, with room for these pairs of arguments as well."""
+        self.release(self._assembly)
+        self.matrix.destroy()
+        bands = {
+            chunk: self._bands(chunk, sorted({*chunk.kernel.curvatures, *extra.get(chunk, ())}))
+            for chunk in self._evaluation.chunks
+        }
+        every = [band for some in bands.values() for band in some.values()]
+        ranges = self._space.layout.ranges
+        self._assembly = self.keep(Assembly(self._space, ranges, every, self.matrix))
+        self._slots = {
+            chunk: {pair: band.slots for pair, band in some.items()}
+            for chunk, some in bands.items()
+            if some
+        }
+
+    def _bands(self, chunk: Chunk, triangle: list[Pair]) -> dict[Pair, Band]:
+        used = {k for pair in triangle for k in pair}
+        numbers = {k: chunk.leaves[k].read(self._space.numbers) for k in used}
+        rows: dict[int, Access] = {k: access(numbers[k]) for k in used}
+        return {
+            (row, column): Band(rows[row], numbers[column], isinstance(chunk.leaves[row], Strided))
+            for pair in triangle
+            for row, column in dict.fromkeys((pair, pair[::-1]))
+        }
+
+    def fill(self, x: PETSc.Vec, sigma: float, y: PETSc.Vec, matrix: PETSc.Mat) -> PETSc.Mat | None:
+        """Collective."""
+        self._space.load(x)
+        return self.assemble(self._exact(sigma, multipliers_of(y)), matrix)
+
+    def _exact(self, sigma: float, multipliers: Array) -> Iterable[tuple[Chunk, Pair, Any]]:
+        for chunk in self._slots:
+            if sigma or chunk.rows is not None:
+                kernel, weight = chunk.kernel, chunk.weight(sigma, multipliers)
+                entries = chunk.run(kernel.weighted_curvatures, self._space.values, weight)
+                for pair, entry in zip(kernel.curvatures, entries, strict=True):
+                    yield chunk, pair, entry
+
+    @np.errstate(all="ignore")
+    def assemble(
+        self, entries: Iterable[tuple[Chunk, Pair, Any]], matrix: PETSc.Mat
+    ) -> PETSc.Mat | None:
+        """Collective. Takes one triangle of each element. Returns as a Problem's callback."""
+        assert self._assembly is not None
+        values = self._assembly.values
+        values.fill(0.0)
+        for chunk, (row, column), entry in entries:
+            self._slots[chunk][row, column].add(values, entry, chunk.shape)
+            if row != column:
+                self._slots[chunk][column, row].add(values, entry, chunk.shape)
+        self._assembly.finish()
+        return None if matrix is self.matrix else self.matrix
+
+
+def multipliers_of(y: PETSc.Vec | None) -> Array:
+    """A problem without constraints may be given none."""
+    return np.zeros(0) if y is None else y.array_r

@@ -1,0 +1,112 @@
+"""Runs the kernels over this rank's points, a chunk at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.modelling.access import Access, access, chunks, cut
+from ptr.modelling.kernels import Function, Kernel
+from ptr.modelling.layout import Layout
+from ptr.modelling.maps import Shape
+from ptr.modelling.rows import Rows, Share, objective_share
+from ptr.modelling.terms import Term
+from ptr.modelling.values import values_at
+from ptr.modelling.workspace import Workspace
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import Array, sums
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Some points of a term. `rows` is None in the objective, and `own_rows` if none repeats."""
+
+    kernel: Kernel
+    span: slice
+    shape: Shape
+    rows: Access | None
+    own_rows: bool
+    leaves: list[Access]
+    data: list[Any]
+
+    def run(self, function: Function, values: Array, weight: Any = 1.0) -> list[Any]:
+        return function(weight, *(leaf.read(values) for leaf in self.leaves), *self.data)
+
+    def weight(self, sigma: float, multipliers: Array) -> Any:
+        return sigma if self.rows is None else self.rows.read(multipliers)
+
+
+class Evaluation(Owner):
+    """Every public method is collective."""
+
+    def __init__(self, layout: Layout, rows: Rows, objective: list[Term]) -> None:
+        shares = [objective_share(layout, term) for term in objective]
+        shares += [part.share(term) for one, part in rows.parts.items() for term in one.terms]
+        local = {share: share.term.on(share.at) for share in shares if share.at.size}
+        leaves = [leaf for term in local.values() for leaf in term.leaves]
+        self.workspace = self.keep(Workspace(layout, leaves))
+        self.shares = {
+            share: self._chunks(share, local[share]) if share in local else [] for share in shares
+        }
+        every = [chunk for some in self.shares.values() for chunk in some]
+        # Terms advance side by side, so that what one reads or writes is in cache for the next.
+        self.chunks = sorted(every, key=lambda chunk: chunk.span.start)
+        self.objective_chunks = [chunk for chunk in self.chunks if chunk.rows is None]
+        self.constraint_chunks = [chunk for chunk in self.chunks if chunk.rows is not None]
+        self._sums = np.empty(len(self.workspace.values))
+
+    def _chunks(self, share: Share, term: Term) -> list[Chunk]:
+        shape = share.at.shape
+        leaves = [self.workspace.windows[variable].access(at) for variable, at in term.leaves]
+        data = [values_at(node, at) for node, at in term.data]
+        return [
+            Chunk(
+                term.kernel,
+                span,
+                (span.stop - span.start, *shape[1:]),
+                None if share.rows is None else access(cut(share.rows, span)),
+                share.term.rows.regular,
+                [leaf.cut(span) for leaf in leaves],
+                [table.flat[0] if table.size == 1 else cut(table, span) for table in data],
+            )
+            for span in chunks(shape)
+        ]
+
+    @np.errstate(all="ignore")
+    def objective(self, x: PETSc.Vec) -> float:
+        self.workspace.load(x)
+        totals = np.zeros(len(self.objective_chunks))
+        for k, chunk in enumerate(self.objective_chunks):
+            (values,) = chunk.run(chunk.kernel.value, self.workspace.values)
+            totals[k] = np.broadcast_to(values, chunk.shape).sum()
+        return float(sums(self.workspace.layout.comm, [totals.sum()])[0])
+
+    @np.errstate(all="ignore")
+    def constraints(self, x: PETSc.Vec, c: PETSc.Vec) -> None:
+        self.workspace.load(x)
+        local = c.array_w
+        local.fill(0.0)
+        for chunk in self.constraint_chunks:
+            assert chunk.rows is not None
+            (values,) = chunk.run(chunk.kernel.value, self.workspace.values)
+            chunk.rows.add(local, values, chunk.shape)
+
+    def gradient(self, x: PETSc.Vec, g: PETSc.Vec) -> None:
+        self.workspace.unload(self.slopes(x), g)
+
+    @np.errstate(all="ignore")
+    def slopes(self, x: PETSc.Vec, y: PETSc.Vec | None = None) -> Array:
+        """The objective's gradient, or with `y` the Lagrangian's, laid out like the workspace."""
+        self.workspace.load(x)
+        self._sums.fill(0.0)
+        for chunk in self.objective_chunks if y is None else self.chunks:
+            kernel, values = chunk.kernel, self.workspace.values
+            slopes = chunk.run(kernel.constant_slopes, values)
+            slopes += chunk.run(kernel.varying_slopes, values)
+            if y is not None:
+                slopes = [chunk.weight(1.0, y.array_r) * slope for slope in slopes]
+            for k, slope in zip(kernel.constant + kernel.varying, slopes, strict=True):
+                chunk.leaves[k].add(self._sums, slope, chunk.shape)
+        self.workspace.collect(self._sums)
+        return self._sums

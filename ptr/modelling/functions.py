@@ -1,0 +1,40 @@
+"""Functions of expressions, which also take numbers and arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from ptr.modelling.expressions import Expression, apply
+from ptr.runtime.errors import InputError
+
+# NumPy's own functions hand an expression to Expression.__array_ufunc__.
+exp: Any = np.exp
+log: Any = np.log
+sqrt: Any = np.sqrt
+sin: Any = np.sin
+cos: Any = np.cos
+tan: Any = np.tan
+asin: Any = np.arcsin
+acos: Any = np.arccos
+atan: Any = np.arctan
+atan2: Any = np.arctan2
+sinh: Any = np.sinh
+cosh: Any = np.cosh
+tanh: Any = np.tanh
+asinh: Any = np.arcsinh
+acosh: Any = np.arccosh
+atanh: Any = np.arctanh
+
+
+def sum(expression: Any, axis: int | tuple[int, ...] | None = None) -> Any:
+    """The sum over all entries, or along the given axes. A list may hold expressions."""
+    if isinstance(expression, Expression):
+        return expression.sum(axis)
+    if isinstance(expression, np.ndarray) or not np.iterable(expression):
+        return np.sum(expression, axis)
+    items = list(expression)
+    if not any(isinstance(item, Expression) for item in items):
+        return np.sum(items, axis)
+    if axis not in (None, 0):
+        raise InputError("a list of expressions can be summed only as a whole, or along axis 0")
+    return apply("add", *(items if axis == 0 else map(sum, items)))

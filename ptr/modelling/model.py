@@ -1,0 +1,191 @@
+"""The user's side of a model."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ptr.modelling.compiled import CompiledModel
+from ptr.modelling.declarations import (
+    Constraint,
+    Declaration,
+    check_count,
+    check_limits,
+    entry_name,
+)
+from ptr.modelling.expressions import (
+    Comparison,
+    Constant,
+    Coordinate,
+    Expression,
+    ScatterAdd,
+    Variable,
+    View,
+    as_expression,
+)
+from ptr.modelling.maps import Map, Shape
+from ptr.modelling.subscripts import common_shape, within
+from ptr.modelling.terms import Term, terms_of
+from ptr.runtime.errors import InputError
+
+
+class Model:
+    """A problem stated in array expressions. Every rank makes the same calls with the same data.
+
+    None of these calls communicates. A model can be changed and solved again.
+    """
+
+    def __init__(self, comm: MPI.Intracomm | PETSc.Comm | None = None) -> None:
+        comm = PETSc.COMM_WORLD if comm is None else comm
+        self.comm: MPI.Intracomm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+        if not isinstance(self.comm, MPI.Intracomm):
+            raise InputError(f"comm must be an MPI or PETSc communicator: got {comm!r}")
+        self._declarations: dict[Variable, Declaration] = {}
+        self._objective: list[Term] | None = None
+        self._constraints: list[Constraint] = []
+        self._size = self._rows = 0
+
+    def variables(
+        self,
+        shape: int | Shape = (),
+        *,
+        start: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        name: str | None = None,
+        state: bool = False,
+    ) -> Variable:
+        """An array of variables, with time or the slowest grid direction as its first axis.
+
+        They start at zero and have no bounds, unless told. Equal bounds fix an entry. `state`
+        marks the unknowns that the constraints determine, such as a PDE's solution.
+        """
+        shape = _checked_shape(shape)
+        check_count(self._size + prod(shape), "variables")
+        name = f"x{len(self._declarations)}" if name is None else name
+        variable = Variable(self, shape, name, self._size, state=state)
+        declared = Declaration(variable)
+        _assign(declared, Map.identity(shape), start=start, lower=lower, upper=upper)
+        self._declarations[variable] = declared
+        self._size += variable.size
+        return variable
+
+    def bound(self, entries: Expression, lower: Any = None, upper: Any = None) -> None:
+        """Sets the bounds of a variable, or of a subscript of one. None leaves a side as it is."""
+        _assign(*self._find(entries), lower=lower, upper=upper)
+
+    def fix(self, entries: Expression, value: Any) -> None:
+        """Sets both bounds. The solver does not see fixed entries."""
+        value = as_expression(value)
+        self.bound(entries, value, value)
+
+    def start(self, entries: Expression, value: Any) -> None:
+        """Sets the starting values of a variable, or of a subscript of one."""
+        _assign(*self._find(entries), start=as_expression(value))
+
+    def inner_product(self, entries: Expression, weights: Any) -> None:
+        """Sets diagonal weights, such as cell volumes, in the variables' norm. The default is 1."""
+        _assign(*self._find(entries), weight=as_expression(weights))
+
+    def index(self, shape: int | Shape) -> Any:
+        """Like `numpy.arange`, or for a tuple `numpy.indices`, but computed only where needed."""
+        box = _checked_shape(shape)
+        axes = tuple(Coordinate(box, axis) for axis in range(len(box)))
+        return axes if np.iterable(shape) else axes[0]
+
+    def scatter_add(self, length: int, index: Any, values: Any) -> Expression:
+        """The vector whose entry i is the sum of `values` where `index` is i: assembly."""
+        if np.iterable(length):
+            raise InputError(f"scatter_add makes a vector, so its length cannot be {length}")
+        (length,) = _checked_shape(length)
+        return ScatterAdd(length, within(np.asarray(index), length), self._own(values))
+
+    def minimize(self, objective: Any) -> None:
+        """Replaces any earlier objective."""
+        objective = self._own(objective)
+        if objective.size != 1:
+            raise InputError(f"the objective has shape {objective.shape}: sum it with ptr.sum")
+        self._objective = terms_of(objective.sum())
+
+    def subject_to(self, *comparisons: Comparison, name: str | None = None) -> Any:
+        """Returns a handle for `result.multiplier`, or for several comparisons a tuple of them."""
+        added: list[Constraint] = []
+        for k, comparison in enumerate(comparisons):
+            if not isinstance(comparison, Comparison):
+                raise InputError(
+                    "subject_to takes comparisons of expressions, such as x + y <= 1, one to an"
+                    f" argument: got {type(comparison).__name__}"
+                )
+            shape = self._own(comparison.body).shape
+            body = comparison.body if shape else comparison.body[None]
+            check_count(self._rows + sum(one.body.size for one in added) + body.size, "constraints")
+            label = f"{name}.{k}" if len(comparisons) > 1 else name
+            label = label if name and label else f"c{len(self._constraints) + k}"
+            added.append(Constraint(label, shape, body, comparison.limits, terms_of(body)))
+        self._constraints += added
+        self._rows += sum(one.body.size for one in added)
+        return added[0] if len(added) == 1 else tuple(added)
+
+    def _compile(self) -> CompiledModel:
+        """Collective."""
+        if not self._declarations:
+            raise InputError("the model has no variables")
+        outline = hash((*(one.shape for one in self._declarations), self._rows))
+        if len(set(self.comm.allgather(outline))) > 1:
+            raise InputError("the ranks stated different models: each must state the whole model")
+        declarations = list(self._declarations.values())
+        return CompiledModel(self.comm, declarations, self._objective, self._constraints)
+
+    def _own(self, value: Any) -> Expression:
+        expression = as_expression(value)
+        if expression.model not in (None, self):
+            raise InputError("the expression holds variables of another model")
+        return expression
+
+    def _find(self, entries: Any) -> tuple[Declaration, Map]:
+        entries = self._own(entries)
+        variable = entries.operands[0] if isinstance(entries, View) else entries
+        if not isinstance(variable, Variable):
+            raise InputError("expected a variable or a subscript of one: for others use subject_to")
+        at = entries.at if isinstance(entries, View) else Map.identity(entries.shape)
+        return self._declarations[variable], at
+
+
+def _checked_shape(shape: Any) -> Shape:
+    lengths = tuple(shape) if np.iterable(shape) else (shape,)
+    for length in lengths:
+        if isinstance(length, bool) or not isinstance(length, int | np.integer) or length < 1:
+            raise InputError(f"a size must be a positive integer: got {shape!r}")
+    return tuple(map(int, lengths))
+
+
+def _assign(declared: Declaration, at: Map, **given: Any) -> None:
+    variable = declared.variable
+    values = {name: as_expression(value) for name, value in given.items() if value is not None}
+    for name, value in values.items():
+        what = f"the entries of {variable.name} and their {name} values"
+        if value.model is not None:
+            raise InputError(f"{name} values of {variable.name} must be data: use subject_to")
+        if common_shape(what, at.shape, value.shape) != at.shape:
+            raise InputError(f"{what} have shapes {at.shape} and {value.shape}, which do not match")
+    _check_early(variable, at, values.get("lower"), values.get("upper"))
+    for name, value in values.items():
+        getattr(declared, name).assign(variable.entries(at), value)
+
+
+def _check_early(variable: Variable, at: Map, *limits: Expression | None) -> None:
+    """Reports plain numbers and arrays at the line that gave them. The rest waits for the solve."""
+    lower, upper = (
+        limit.values if isinstance(limit, Constant) else np.array(default)
+        for limit, default in zip(limits, (-np.inf, np.inf), strict=True)
+    )
+
+    def name(flat: int) -> str:
+        given = np.broadcast_shapes(lower.shape, upper.shape, (1,) * len(at.shape))
+        point = at.on(Map.listing(np.array([flat]), given))
+        return entry_name(variable.name, variable.shape, point.flat(variable.shape).item())
+
+    if at.size:
+        check_limits(lower, upper, name)

@@ -1,0 +1,1 @@
+"""Steps that minimise an augmented Lagrangian within bounds."""

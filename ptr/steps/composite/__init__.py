@@ -1,0 +1,1 @@
+"""The Byrd-Omojokun step: a normal part towards feasibility, and a tangential part."""

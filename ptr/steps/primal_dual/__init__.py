@@ -1,0 +1,1 @@
+"""Newton steps on the barrier problem's optimality conditions."""
