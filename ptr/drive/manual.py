@@ -7,7 +7,7 @@ from typing import Any
 
 import ptr
 from ptr.drive.arguments import DEFAULT_PROBLEM, DEFAULT_SIZE, FLAGS
-from ptr.runtime.options import NESTED_PREFIXES, PRESETS, Options
+from ptr.runtime.options import NESTED_PREFIXES, PUBLISHED, Options
 
 _USAGE = f"""\
 usage: [mpiexec -n RANKS] python -m ptr.drive [PROBLEM] [FLAGS] [PETSc options]
@@ -32,7 +32,8 @@ option is `-inner_ptr_name`.
 
 ## Presets
 
-A method may bring its own defaults. An option that you set still wins.
+With `preset` set to `published`, a method brings these defaults, and `etr` always does. An option
+that you set still wins. [Methods](methods.md#as-published) says what else changes.
 
 {presets}
 
@@ -71,7 +72,7 @@ def options_page() -> str:
     ]
     presets = [
         (f"`{method}`", ", ".join(f"`{name} {_shown(value)}`" for name, value in preset.items()))
-        for method, preset in PRESETS.items()
+        for method, preset in PUBLISHED.items()
     ]
     prefixes = [(f"`-ptr_{prefix}`", text) for prefix, text in NESTED_PREFIXES.items()]
     return _PAGE.format(

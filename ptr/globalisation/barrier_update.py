@@ -1,18 +1,26 @@
-"""Choosing the barrier parameter.
+"""Choosing the barrier parameter mu.
 
 The monotone rule is section 3.5 of Waltz, Morales, Nocedal and Orban. The adaptive one chooses mu
-anew at every iteration for as long as the KKT error keeps falling, and otherwise returns to the
-monotone rule until it does (Nocedal, Waechter and Waltz, 2009).
+anew at every iteration for as long as the KKT error keeps falling, which is its free mode, and
+otherwise returns to the monotone rule until it does (Nocedal, Waechter and Waltz, 2009).
 """
 
 import math
 from dataclasses import dataclass, field
 
-_MEMORY = 4
+from ptr.runtime.archive import Archive
+
+FIRST_MU = 0.1
+_FAST_FALL, _SLOW_FALL, _QUICKLY = 100, 5, 3  # section 3.5: divisors, and a number of iterations
+_MEMORY, _PROGRESS, _RESTART = 4, 0.9999, 0.8  # the safeguard of Nocedal, Waechter and Waltz
+_GUARD = 1e-3  # of the other errors: a smaller mu sends the iterates into the bounds too early
+_LEAST_CENTRING = 0.05  # a trust-region step cannot follow a faster fall
+_FLOOR_FALL = 0.1  # the floor only slows mu down, as the stopping test may need more than it gives
+_SMALLEST = 1e-30
 
 
 @dataclass(frozen=True)
-class Errors:
+class BarrierErrors:
     """Max norms of the residuals in (3.25) to (3.27), and the mean of s z."""
 
     dual: float
@@ -26,43 +34,71 @@ class Errors:
 
 
 @dataclass
-class Centring:
-    """Attributes:
-    free: Whether mu is being chosen at every iteration.
-    iterations: Those spent on the current mu.
-    references: The latest KKT errors of the free mode.
-    """
+class _State:
+    """`iterations` were spent on this mu. `references` are the free mode's latest errors."""
 
-    mu: float = 0.1
+    mu: float = FIRST_MU
     floor: float = 0.0
     free: bool = False
     iterations: int = 0
     references: list[float] = field(default_factory=list)
 
-    def update(self, errors: Errors, floor: float, *, adaptive: bool) -> None:
-        """Called at the start of each iteration."""
-        # The floor only slows mu down: the stopping test may need more than the gap suggests.
-        floor = self.floor = max(min(floor, 0.1 * errors.mean), 1e-30)
-        progress = len(self.references) < _MEMORY or errors.total < 0.9999 * max(self.references)
-        solved = max(errors.dual, errors.primal, errors.centrality) <= 10 * self.mu
-        if adaptive and progress and (self.free or solved or not self.references):
-            self.free = True
-            self.references = [*self.references, errors.total][-_MEMORY:]
-        elif self.free:
-            self.free, self.iterations = False, 0
-            self.mu = max(0.8 * errors.mean, floor)
+
+class BarrierUpdate:
+    """Settings:
+    adaptive: Whether there is a free mode.
+    theta: A barrier problem counts as solved once its errors are below theta mu (3.31).
+    """
+
+    def __init__(self, *, adaptive: bool, theta: float) -> None:
+        self._adaptive, self._theta, self._state = adaptive, theta, _State()
+
+    @property
+    def mu(self) -> float:
+        return self._state.mu
+
+    @property
+    def free(self) -> bool:
+        """Whether this iteration should `predict` or `extrapolate` its mu."""
+        return self._state.free
+
+    def start(self, mu: float) -> None:
+        self._state.mu = mu
+
+    def update(self, errors: BarrierErrors, floor: float) -> None:
+        """At the start of each iteration."""
+        state = self._state
+        state.floor = max(min(floor, _FLOOR_FALL * errors.mean), _SMALLEST)
+        references = state.references
+        progress = len(references) < _MEMORY or errors.total < _PROGRESS * max(references)
+        solved = max(errors.dual, errors.primal, errors.centrality) <= self._theta * state.mu
+        if self._adaptive and progress and (state.free or solved or not references):
+            state.free, state.references = True, [*references, errors.total][-_MEMORY:]
+        elif state.free:
+            state.free, state.iterations = False, 0
+            state.mu = max(_RESTART * errors.mean, state.floor)
         elif solved:
             self.decrease()
-        self.iterations += 1
+        state.iterations += 1
 
-    def decrease(self) -> bool:
-        """Tells whether mu could still fall."""
-        before = self.mu
-        self.mu = min(before, max(before / (100 if self.iterations < 3 else 5), self.floor))
-        self.iterations = 0
-        return self.mu < before
+    def decrease(self) -> None:
+        """The monotone rule, which also ends the free mode if mu can still fall."""
+        state, before = self._state, self.mu
+        divisor = _FAST_FALL if state.iterations < _QUICKLY else _SLOW_FALL
+        state.mu, state.iterations = min(before, max(before / divisor, state.floor)), 0
+        state.free = state.free and state.mu == before
 
-    def choose(self, errors: Errors, factor: float) -> None:
-        """In the free mode: a factor of the mean complementarity, but not far below the errors."""
-        guard = min(errors.mean, 1e-3 * max(errors.dual, errors.primal))
-        self.mu = max(factor * errors.mean, guard, self.floor)
+    def predict(self, errors: BarrierErrors, affine: float) -> None:
+        """Mehrotra's rule, from the mean of s z after a step that aims at mu = 0."""
+        self._choose(errors, min(affine / errors.mean, 1.0) ** 3)
+
+    def extrapolate(self, errors: BarrierErrors, reach: float) -> None:
+        """Without such a step: from the fraction of the last one that the bounds allowed."""
+        self._choose(errors, max((1 - reach) ** 2, _LEAST_CENTRING))
+
+    def _choose(self, errors: BarrierErrors, factor: float) -> None:
+        guard = min(errors.mean, _GUARD * max(errors.dual, errors.primal))
+        self._state.mu = max(factor * errors.mean, guard, self._state.floor)
+
+    def persist(self, archive: Archive) -> None:
+        archive.fields("barrier_update", self._state)

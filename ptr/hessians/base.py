@@ -1,23 +1,24 @@
 """Second derivatives as the methods see them."""
 
+from abc import ABC, abstractmethod
+
 from petsc4py import PETSc
 
 from ptr.linalg.curvature import Curvature
-from ptr.model.nlp import Point
-from ptr.model.reformulations.standard import StandardForm
+from ptr.model.nlp import HessianSource, Nlp, Point
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
 
 
-class Hessian(Owner):
-    """The problem's own Hessian, from whichever source its evaluator has. Calls are collective."""
+class Hessian(Owner, ABC):
+    """Calls are collective. Only one that learns from the steps needs more than `at`."""
 
-    def __init__(self, nlp: StandardForm) -> None:
-        self.nlp = nlp
-
+    @abstractmethod
     def at(self, point: Point, y: PETSc.Vec, sigma: float = 1.0) -> Curvature:
-        """W at the point last differentiated. One that is not finite counts as zero."""
-        return Curvature(self.nlp.hessian(point, sigma, y))
+        """W at the point last differentiated."""
+
+    def guess(self, scale: float) -> None:
+        """Offers a multiple of the identity to start from."""
 
     def anchor(self, point: Point, y: PETSc.Vec) -> None:
         """Marks the point that the next step leaves."""
@@ -26,4 +27,15 @@ class Hessian(Owner):
         """Tells of an accepted and differentiated point, and of its multipliers."""
 
     def persist(self, archive: Archive) -> None:
-        """An exact Hessian has no state."""
+        """Saves or loads what it has learnt."""
+
+
+class Evaluated(Hessian):
+    """A Hessian of the user's problem, carried through the reformulations."""
+
+    def __init__(self, nlp: Nlp, source: HessianSource) -> None:
+        self._nlp, self._source = nlp, source
+
+    def at(self, point: Point, y: PETSc.Vec, sigma: float = 1.0) -> Curvature:
+        """One that is not finite counts as zero."""
+        return Curvature(self._nlp.hessian(point, sigma, y, self._source))

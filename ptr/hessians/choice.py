@@ -2,7 +2,7 @@
 
 from petsc4py import PETSc
 
-from ptr.hessians.base import Hessian
+from ptr.hessians.base import Evaluated, Hessian
 from ptr.hessians.dense import DenseSecant
 from ptr.hessians.differences import Differences
 from ptr.hessians.limited import LimitedMemory
@@ -13,13 +13,12 @@ from ptr.runtime.archive import Archive
 from ptr.runtime.errors import InputError
 
 
-class _Elements(Hessian):
+class _Elements(Evaluated):
     def __init__(self, nlp: StandardForm, user: Evaluator, kind: str) -> None:
         from ptr.hessians.partitioned import partitioned  # loads SymPy, which few solves need
 
-        super().__init__(nlp)
+        super().__init__(nlp, self._assemble)
         self._user, self._elements = user, self.keep(partitioned(user.problem, kind))
-        user.source = self._assemble
 
     def _assemble(self, point: Point, sigma: float, y: PETSc.Vec) -> PETSc.Mat:
         matrix = self._user.problem.hessian_matrix
@@ -34,16 +33,19 @@ class _Elements(Hessian):
             archive.vector(f"elements.{name}", vector)
 
 
-def make_hessian(kind: str, nlp: StandardForm, user: Evaluator) -> Hessian:
-    """Collective. Those that replace the problem's own become the evaluator's source."""
+def make_hessian(kind: str, nlp: StandardForm, user: Evaluator, *, damped: bool = True) -> Hessian:
+    """Collective. `damped` is a setting of `Secant`."""
     if kind == "lbfgs":
-        return LimitedMemory(nlp)
+        return LimitedMemory(nlp, damped=damped)
     if kind in ("bfgs", "sr1"):
-        return DenseSecant(nlp, symmetric_rank_one=kind == "sr1")
+        return DenseSecant(nlp, symmetric_rank_one=kind == "sr1", damped=damped)
     if kind.startswith("partitioned-"):
         return _Elements(nlp, user, kind.removeprefix("partitioned-"))
     if kind == "exact" and not user.exact:
         raise InputError("the problem has no Hessian: use 'lbfgs' or 'differences', not 'exact'")
-    hessian = Hessian(nlp)
-    user.source = user.exact_hessian if kind == "exact" else hessian.keep(Differences(user))
+    if kind == "exact":
+        return Evaluated(nlp, user.exact_hessian)
+    differences = Differences(user)
+    hessian = Evaluated(nlp, differences)
+    hessian.keep(differences)
     return hessian

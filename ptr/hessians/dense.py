@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.hessians.secant import Secant, damp
+from ptr.hessians.secant import LEAST_COSINE, Secant
 from ptr.linalg.curvature import Curvature
 from ptr.model.nlp import Point
 from ptr.model.reformulations.standard import StandardForm
@@ -12,12 +12,13 @@ from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import Pattern
 from ptr.runtime.vectors import Array, gather, scatter
 
-LARGEST = 2000
+LARGEST = 2000  # variables: 32 MB on every rank, and a dense factorisation each step
+_LEAST_SR1_COSINE = 1e-6  # the usual rule for skipping an update that would blow up
 
 
 class DenseSecant(Secant):
-    def __init__(self, nlp: StandardForm, *, symmetric_rank_one: bool) -> None:
-        super().__init__(nlp)
+    def __init__(self, nlp: StandardForm, *, symmetric_rank_one: bool, damped: bool) -> None:
+        super().__init__(nlp, damped=damped)
         self._sr1 = symmetric_rank_one
         mine = np.delete(np.arange(nlp.variables.getLocalSize()), nlp.slacks)
         first = nlp.variables.getOwnershipRange()[0]
@@ -37,21 +38,22 @@ class DenseSecant(Secant):
 
     def _update(self, s: PETSc.Vec, change: PETSc.Vec) -> None:
         step, target = gather(s)[self._places], gather(change)[self._places]
-        if self.state.pairs == 0 and step @ target > 1e-8 * np.linalg.norm(target):
+        first = self._damped and self.state.pairs == 0
+        if first and step @ target > LEAST_COSINE * np.linalg.norm(target):
             self.state.scale = float(step @ target)
         self.state.pairs += 1
         (self._update_sr1 if self._sr1 else self._update_bfgs)(step, target / self.state.scale)
 
     def _update_sr1(self, step: Array, target: Array) -> None:
         error = target - self._matrix @ step
-        if abs(error @ step) > 1e-6 * np.linalg.norm(error):
+        if abs(error @ step) > _LEAST_SR1_COSINE * np.linalg.norm(error):
             self._matrix += np.outer(error, error / (error @ step))
 
     def _update_bfgs(self, step: Array, target: Array) -> None:
         image = self._matrix @ step
         curvature = float(step @ image)
-        target = damp(target, image, float(step @ target), curvature)
-        if curvature > 0 and step @ target > 1e-8 * np.linalg.norm(target):
+        target = self._damp(target, image, float(step @ target), curvature)
+        if curvature > 0 and step @ target > LEAST_COSINE * np.linalg.norm(target):
             self._matrix += np.outer(target, target / (step @ target))
             self._matrix -= np.outer(image, image / curvature)
 

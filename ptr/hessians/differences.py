@@ -9,13 +9,11 @@ from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Point
 from ptr.runtime.matrices import Pattern, is_assembled, shell
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import anywhere, maxima, smallest
-
-_LARGEST_ASSEMBLED = 300
+from ptr.runtime.vectors import TINY, anywhere, maxima, smallest
 
 
 class Differences(Owner):
-    """A source for the evaluator. No difference leaves the bounds.
+    """A `HessianSource`. No difference leaves the bounds.
 
     A small problem gets a matrix, at one gradient a column, so that it can be factored. A large
     one gets products, at one gradient each, or two where a bound is in the way.
@@ -33,7 +31,8 @@ class Differences(Owner):
         self._point, self._sigma, self._y = point, sigma, y
         self._user.jacobian.multTranspose(y, self._base)
         self._base.axpy(sigma, point.g)
-        return self._assemble() if self._user.n <= _LARGEST_ASSEMBLED else self._shell
+        small = self._user.n <= self._user.run.thresholds.assembled_differences
+        return self._assemble() if small else self._shell
 
     def _assemble(self) -> PETSc.Mat:
         user, (first, last) = self._user, self._x.getOwnershipRange()
@@ -65,7 +64,7 @@ class Differences(Owner):
         typical = np.ones(())
         if bounds is not None:
             v = np.where(bounds.pinned, 0.0, v)
-            typical = np.clip(bounds.upper - bounds.lower, 1e-100, 1.0)
+            typical = np.clip(bounds.upper - bounds.lower, TINY, 1.0)
         size = maxima(comm, [np.max(np.abs(v) / np.maximum(np.abs(x), typical), initial=0.0)])[0]
         if not 0 < size < math.inf:
             out.zeroEntries()

@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.hessians.secant import Secant, damp
+from ptr.hessians.secant import LEAST_COSINE, Secant
 from ptr.linalg.curvature import Curvature
 from ptr.model.nlp import Point
 from ptr.model.reformulations.standard import StandardForm
@@ -15,8 +15,8 @@ from ptr.runtime.vectors import dots, sums
 class LimitedMemory(Secant):
     """W = B - [B S, Y] inv([S'B S, L; L', -D]) [B S, Y]', with B = scale diag(metric)."""
 
-    def __init__(self, nlp: StandardForm) -> None:
-        super().__init__(nlp)
+    def __init__(self, nlp: StandardForm, *, damped: bool) -> None:
+        super().__init__(nlp, damped=damped)
         size = nlp.variables.getLocalSize()
         self._steps, self._changes = np.zeros((2, nlp.run.options.lbfgs_pairs, size))
         self._image = self.new_vector(nlp.variables)
@@ -50,11 +50,11 @@ class LimitedMemory(Secant):
         if self.state.pairs == 0 and slope > 0:
             curvature = slope  # the first scale is arbitrary, so nothing to damp towards
         step = s.array_r
-        damped = damp(change.array_r, self._image.array_r, slope, curvature)
+        damped = self._damp(change.array_r, self._image.array_r, slope, curvature)
         dual = np.divide(damped, self._weights, out=np.zeros_like(damped), where=self._weights > 0)
         local = [step @ damped, damped @ damped, damped @ dual]
         slope, square, weighted = sums(self.nlp.run.comm, local)
-        if not slope > 1e-8 * np.sqrt(square):
+        if not slope > LEAST_COSINE * np.sqrt(square):
             return
         if self.state.pairs == len(self._steps):
             self._steps[:-1], self._changes[:-1] = self._steps[1:], self._changes[1:]

@@ -28,6 +28,7 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import EPSILON, Array, comm_of
 
 Update = Callable[[Array, Array, Array, Array], None]
+_GRADIENT_ERROR = 100 * EPSILON  # of a difference of two gradients
 _SMALLEST_COSINE = 1e-6  # between the two vectors whose product is a denominator
 
 
@@ -158,7 +159,7 @@ class Partitioned(Owner):
         old, new = (np.where(free, group.gradients(values), 0.0) for values in (before, after))
         residual = new - old - _times(group.matrices, step)
         # False for NaN too. A residual within the gradients' rounding error teaches nothing.
-        informative = _dot(residual, residual) > (100 * EPSILON) ** 2 * _dot(new, new)
+        informative = _dot(residual, residual) > _GRADIENT_ERROR**2 * _dot(new, new)
         self._update(group.matrices, step, new - old, informative)
 
     def vectors(self) -> dict[str, PETSc.Vec]:

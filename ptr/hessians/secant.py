@@ -12,6 +12,9 @@ from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.matrices import Copy, is_assembled
 from ptr.runtime.vectors import Array, dots
 
+LEAST_COSINE = 1e-8  # between a pair's vectors: below it, the update is rounding error
+_LEAST_CURVATURE = 0.2  # Powell's share of the curvature that W had along the step
+
 
 @dataclass
 class SecantState:
@@ -24,15 +27,21 @@ class Secant(Hessian, ABC):
 
     Both gradients take the new multipliers. A shell Jacobian cannot be kept from the old point,
     so then both take the old ones.
+
+    Settings:
+        damped: Whether BFGS damps a pair of too little curvature, and takes its scale from the
+            first pair. Otherwise it skips a pair whose curvature is not positive.
     """
 
-    def __init__(self, nlp: StandardForm) -> None:
-        super().__init__(nlp)
-        self.state = SecantState()
+    def __init__(self, nlp: StandardForm, *, damped: bool) -> None:
+        self.nlp, self._damped, self.state = nlp, damped, SecantState()
         self._x, self._g, self._s, self._change = (self.new_vector(nlp.variables) for _ in range(4))
         self._y = self.new_vector(nlp.rows)
         self._copy = self.keep(Copy())
         self._jacobian: PETSc.Mat | None = None
+
+    def guess(self, scale: float) -> None:
+        self.state.scale = scale
 
     def anchor(self, point: Point, y: PETSc.Vec) -> None:
         point.x.copy(self._x)
@@ -62,10 +71,9 @@ class Secant(Hessian, ABC):
     def _update(self, s: PETSc.Vec, change: PETSc.Vec) -> None:
         """Takes a pair with |s| = 1."""
 
-
-def damp(change: Array, image: Array, slope: float, curvature: float) -> Array:
-    """Powell's damping (Lalee, Nocedal and Plantenga, 4.4): image = W s, slope = s'change."""
-    if slope >= 0.2 * curvature:
-        return change
-    theta = 0.8 * curvature / (curvature - slope)
-    return theta * change + (1 - theta) * image
+    def _damp(self, change: Array, image: Array, slope: float, curvature: float) -> Array:
+        """Powell's damping (Lalee, Nocedal and Plantenga, 4.4): image = W s, slope = s'change."""
+        if slope >= _LEAST_CURVATURE * curvature or not self._damped:
+            return change
+        theta = (1 - _LEAST_CURVATURE) * curvature / (curvature - slope)
+        return theta * change + (1 - theta) * image

@@ -21,9 +21,7 @@ from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import sums
 
-DENSE_WORK = 3e7
-LARGEST_DENSE = 25_000_000
-_LARGEST_FACTORED_PDE = 300_000
+LARGEST_DENSE = 25_000_000  # entries: 200 MB on every rank, and three times that for the SVD
 
 BACKENDS: dict[str, Callable[[Nlp], Backend]] = {
     "cholesky": Cholesky,
@@ -53,13 +51,14 @@ class Unconstrained(Backend):
     def multipliers(self, residual: PETSc.Vec, y: PETSc.Vec, rtol: float) -> None:
         """There are none."""
 
-    def reduce(self, residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
+    def reduce(self, residual: PETSc.Vec, rtol: float, y: PETSc.Vec | None = None) -> PETSc.Vec:
         return self._metric.solve(residual)
 
 
 def is_small(nlp: Nlp) -> bool:
     """Whether an SVD of the Jacobian takes no longer than a sparse solver's overhead."""
-    return nlp.n * nlp.m * min(nlp.n, nlp.m) <= DENSE_WORK and max(nlp.n, nlp.m) <= 1000
+    n, m, sizes = nlp.n, nlp.m, nlp.run.thresholds
+    return n * m * min(n, m) <= sizes.dense_work and max(n, m) <= sizes.dense_jacobian
 
 
 def _elliptic(nlp: Nlp) -> bool:
@@ -99,7 +98,7 @@ def candidates(nlp: Nlp, wanted: str) -> list[str]:
         first = ["cholesky"] if nlp.m < nlp.n and not has_dense_columns(nlp.jacobian) else []
     if not first + last:
         raise InputError("an inner product needs assembled matrices, or the problem's states")
-    if factorable and not nlp.run.has("mumps") and nlp.m > _LARGEST_FACTORED_PDE:
+    if factorable and not nlp.run.has("mumps") and nlp.m > nlp.run.thresholds.redundant_augmented:
         last = ["cg"] if nlp.metric is None else last
     return list(dict.fromkeys(first + last)) if wanted != "dense" else first
 
@@ -115,6 +114,15 @@ def _check(nlp: Nlp, name: str, *, assembled: bool, basis: bool) -> None:
         raise InputError(f"back end '{name}' takes no inner product: use 'augmented'")
 
 
+def null_space_basis(nlp: Nlp, projection: Backend) -> Basis | None:
+    """The basis that the option `null_space` asks for, if any. The caller owns it. Collective."""
+    if nlp.run.options.null_space == "backend" or not 0 < nlp.m < nlp.n:
+        return None
+    if not is_assembled(nlp.jacobian):
+        raise InputError("a null-space basis needs an assembled Jacobian: use method 'sqp'")
+    return Basis(nlp, iterative=False, projection=projection)
+
+
 @dataclass
 class _Reached:
     choice: str
@@ -128,6 +136,9 @@ class Fallbacks(Backend):
         super().__init__(nlp)
         wanted = "auto" if automatic else nlp.run.options.backend
         self._waiting = candidates(nlp, wanted) if nlp.m and nlp.n else []
+        exact_normal_step = nlp.run.options.normal_step == "levenberg" and not automatic
+        if exact_normal_step and self._waiting not in ([], ["dense"]):
+            raise InputError("the 'levenberg' normal step needs the 'dense' back end")
         self.choice = "none"
         self.current = self._next() if self._waiting else self.keep(Unconstrained(nlp))
 
@@ -135,14 +146,11 @@ class Fallbacks(Backend):
     def name(self) -> str:  # type: ignore[override]
         return self.current.name
 
-    @property
-    def levenberg(self) -> bool:  # type: ignore[override]
-        return self.current.levenberg
-
     def _next(self) -> Backend:
         self.choice = self._waiting.pop(0)
         backend = self.keep(BACKENDS[self.choice](self.nlp))
-        backend.strict = bool(self._waiting)
+        if not self._waiting:
+            backend.make_last_resort()
         return backend
 
     def persist(self, archive: Archive) -> None:
@@ -159,7 +167,6 @@ class Fallbacks(Backend):
             try:
                 if not prepared:
                     self.current.prepare(self._jacobian)
-                self.current.tally = self.tally
                 return getattr(self.current, operation)(*arguments)
             except Breakdown as reason:
                 self.run.note(f"back end {self.choice} gave way to {self._waiting[0]}: {reason}")
@@ -177,14 +184,14 @@ class Fallbacks(Backend):
     def multipliers(self, residual: PETSc.Vec, y: PETSc.Vec, rtol: float) -> None:
         self._call("multipliers", residual, y, rtol)
 
-    def reduce(self, residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
-        return self._call("reduce", residual, rtol)
+    def reduce(self, residual: PETSc.Vec, rtol: float, y: PETSc.Vec | None = None) -> PETSc.Vec:
+        return self._call("reduce", residual, rtol, y)
 
     def expand(self, reduced: PETSc.Vec, rtol: float) -> None:
         self._call("expand", reduced, rtol)
 
-    def damped(self, c: PETSc.Vec, step: PETSc.Vec, radius: float) -> None:
-        self.current.damped(c, step, radius)
+    def damped(self, c: PETSc.Vec, step: PETSc.Vec, radius: float) -> bool:
+        return self.current.damped(c, step, radius)
 
     def precondition(self, diagonal: PETSc.Vec | None) -> None:
         self.current.precondition(diagonal)

@@ -1,127 +1,225 @@
 """The hybrid interior method: Waltz, Morales, Nocedal and Orban, Algorithm 2.1."""
 
 import math
+from dataclasses import dataclass, field
 
 from petsc4py import PETSc
 
-from ptr.globalisation.barrier_update import Errors
+from ptr.globalisation.barrier_update import FIRST_MU, BarrierErrors, BarrierUpdate
+from ptr.globalisation.iterate import Iterate
+from ptr.globalisation.line_search import LineSearch, LineSearchSettings
+from ptr.globalisation.radius import Radius, first_radius
+from ptr.globalisation.relaxation import ConstraintRelaxation
+from ptr.globalisation.stagnation import LEAST_PROGRESS
+from ptr.globalisation.warm_start import recentre
 from ptr.hessians.base import Hessian
 from ptr.linalg.curvature import Curvature
-from ptr.methods.base import Standing
-from ptr.methods.interior_cg import InteriorCg
+from ptr.methods.barrier_trust_region import BarrierTrustRegion
+from ptr.methods.base import KktErrors, Method
+from ptr.methods.byrd_omojokun import TrustRegionSettings
 from ptr.model.nlp import Point
+from ptr.model.reformulations.barrier import BarrierProblem
 from ptr.model.reformulations.standard import StandardForm
-from ptr.runtime.matrices import is_assembled
+from ptr.runtime.archive import Archive
 from ptr.runtime.status import Status
+from ptr.steps.primal_dual.multipliers import BoundMultipliers
 from ptr.steps.primal_dual.step import PrimalDualStep
 
-_ETA, _DELTA, _RHO, _BACKTRACKS = 1e-8, 1e-5, 0.1, 5
-_MARGIN = 1e-5
+_DELTA, _BOUNDARY_GAP = 1e-5, 0.005  # the paper's least step length, and its 1 - tau
+_LEAST_BOUNDARY_GAP = 1e-8  # nearer to a bound than this, the distance has lost half its digits
+_DELTA_AFTER_TRUST_REGION = 100 * _DELTA  # steps that took over do not yield to one that jams
+_CORRECTOR_REACH = 0.9  # of the predictor's: a corrector that the bounds cut shorter is dropped
+_SOLVED_LINEARISATION, _NOISE_WEIGHT = 0.5, 1e3  # the share of |c| that a Newton step must remove
+_GAP_SHARE, _TOLERANCE_SHARE = 0.1, 1e-2  # mu's floor: of the gap allowed, and (3.33)
+_NEGLIGIBLE_GAP = 1e-3  # of the gap allowed: a lower mu cannot help the stopping test
 
 
-class Interior(InteriorCg):
-    def __init__(self, nlp: StandardForm, point: Point, hessian: Hessian) -> None:
-        super().__init__(nlp, point, hessian)
-        self._newton = self.keep(PrimalDualStep(nlp, self._barrier))
+@dataclass(frozen=True)
+class InteriorSettings:
+    """Attributes:
+    line_search: None for trust-region steps alone.
+    relaxation: Whether constraint relaxation is on.
+    theta: A barrier problem counts as solved once its errors are below theta mu (3.31).
+    falling_penalty: Whether the line search's penalty may fall, which (3.14) never lets it.
+    separate_dual_steps: Whether y moves as far as x, and z as far as its bounds allow. In
+        the paper, both move by that second length times the line search's.
+    adaptive_boundary: Whether the fraction to the boundary nears 1 as the KKT error vanishes.
+    kept_radius: A short line-search step does not shrink the radius below this, or the two
+        kinds of step would take turns at being tiny.
+    """
+
+    line_search: LineSearchSettings | None = field(default_factory=LineSearchSettings)
+    trust_region: TrustRegionSettings = field(default_factory=TrustRegionSettings)
+    relaxation: bool = True
+    theta: float = 10.0
+    falling_penalty: bool = True
+    separate_dual_steps: bool = True
+    adaptive_boundary: bool = True
+    kept_radius: float = 10.0
+
+
+@dataclass
+class _State:
+    """Whether the last step was a trust-region step."""
+
+    safeguarded: bool = False
+
+
+class Interior(Method):
+    """`current` lives in the barrier problem, and `_smooth` is the same point without its logs."""
+
+    interior = True
+
+    def __init__(
+        self, nlp: StandardForm, point: Point, hessian: Hessian, settings: InteriorSettings
+    ) -> None:
+        options, self._settings, self._state = nlp.run.options, settings, _State()
+        self._barrier = barrier = self.keep(BarrierProblem(nlp))
+        radius = Radius(options.radius_growth, cautious=settings.trust_region.cautious_growth)
+        super().__init__(Iterate(barrier, barrier.adopt(point, self)), hessian, radius)
+        adaptive = options.barrier_update == "adaptive"
+        self._update = BarrierUpdate(adaptive=adaptive, theta=settings.theta)
+        self._relaxation = ConstraintRelaxation(enabled=settings.relaxation)
+        self._z = self.keep(BoundMultipliers(barrier))
+        self._safeguard = self.keep(
+            BarrierTrustRegion(self.current, barrier, self._z, radius, settings.trust_region)
+        )
+        self._newton = self.keep(PrimalDualStep(barrier))
+        search = settings.line_search
+        self._search = None if search is None else LineSearch(self.current, search)
         self._direct = False
 
-    def iterate(self, standing: Standing) -> Status | None:
-        curvature, before = self.hessian.at(self.point, self.y), self.point.violation
-        if not self._can_factor(curvature):
-            return self._iterate_by_cg(curvature, standing)
-        errors = self._update_barrier(standing)
-        self._newton.holding = self._holds(standing)
-        if not (self._primal_dual_step(curvature, errors) and self._line_search()):
-            return self._barrier_step(curvature, standing)
-        self.hessian.moved(self.point, self.y)
-        blocked = standing.infeasibility > 1 and abs(self.point.violation - before) < 1e-4 * before
-        return self._count_idle(blocked)
+    def start(self, *, warm: bool) -> None:
+        current, mu = self.current, self.options.barrier or FIRST_MU
+        self._z.start(current.point)
+        if warm and self._barrier.count:
+            mu = recentre(current, self._barrier, self._z)
+        self._update.start(mu)
+        self._safeguard.start(mu)
+        self.radius.set(first_radius(self.nlp, current.point))
+        self.hessian.anchor(self._smooth, current.y)
 
-    def _can_factor(self, curvature: Curvature) -> bool:
-        self._direct = False
-        if not self._newton.kkt.has_inertia:
-            self.run.note("this PETSc has no MUMPS, so `interior` takes trust-region steps")
-        elif not (curvature.explicit and is_assembled(self.nlp.jacobian)):
-            self.run.note("a derivative is not assembled, so `interior` takes trust-region steps")
-        else:
-            self._direct = True
-        return self._direct
+    def resume(self) -> None:
+        self.hessian.anchor(self._smooth, self.current.y)
 
-    def _primal_dual_step(self, curvature: Curvature, errors: Errors) -> bool:
-        """Solves (2.4), in the free mode by Mehrotra's predictor and corrector."""
-        newton, centring, state = self._newton, self._centring, self.state
-        factored = newton.factor(self.point, self.y, self._z, curvature, state.shift)
+    def iterate(self, errors: KktErrors) -> Status | None:
+        current, before = self.current, self.current.point.violation
+        curvature = self.hessian.at(self._smooth, current.y)
+        residuals = self._update_barrier(errors)  # section 3.5
+        self._relaxation.update(self._smooth, current.y, errors.infeasibility)
+        self._choose_kind_of_step(curvature)
+        if not self._direct:
+            if self._update.free:
+                self._update.extrapolate(residuals, self._safeguard.reach)
+        elif self._primal_dual_step(curvature, residuals) and self._line_search():
+            self.hessian.moved(self._smooth, current.y)
+            blocked = abs(current.point.violation - before) < LEAST_PROGRESS * before
+            return self.stagnation.record(current, idle=blocked and errors.infeasibility > 1)
+        return self._trust_region_step(curvature, residuals, errors)
+
+    def _update_barrier(self, errors: KktErrors) -> BarrierErrors:
+        count = self._barrier.count
+        residuals = BarrierErrors(*self._z.errors(self._smooth, self.current.y, self._update.mu))
+        if count:
+            floor = min(_GAP_SHARE * errors.gap / count, _TOLERANCE_SHARE * self.options.tol)
+            self._update.update(residuals, floor)
+        return residuals
+
+    def _choose_kind_of_step(self, curvature: Curvature) -> None:
+        obstacle = self._search and self._newton.obstacle(curvature)
+        if obstacle:
+            self.run.note(f"{obstacle}, so `interior` takes trust-region steps")
+        self._direct = self._search is not None and not obstacle
+
+    def _primal_dual_step(self, curvature: Curvature, residuals: BarrierErrors) -> bool:
+        """Solves (2.4), and tells whether the step is one to search along."""
+        newton, update, relaxed = self._newton, self._update, self._relaxation.active
+        factored = newton.factor(self._smooth, self.current.y, self._z.values, curvature, relaxed)
         self.saw_saddle = not factored or newton.shift > 0
         if not factored:
             return False
-        state.shift = newton.shift or state.shift
-        if centring.free:
+        if update.free:  # Mehrotra's predictor and corrector
             if not newton.solve(0.0, 1.0):
                 return False
-            centring.choose(errors, min(newton.complementarity() / errors.mean, 1.0) ** 3)
+            update.predict(residuals, newton.complementarity())
             reach = newton.reach
-            if newton.solve(centring.mu, self._tau, -newton.ds * newton.dz):
-                slope, _, progress = newton.model()
-                if slope < state.penalty * progress and newton.reach >= 0.9 * reach:
+            if newton.solve(update.mu, self._tau(residuals), -newton.ds * newton.dz):
+                slope, _, progress = self._model()
+                descends = slope < self._safeguard.penalty.value * progress
+                if descends and newton.reach >= _CORRECTOR_REACH * reach:
                     return True
-        # Trust-region steps that have just taken over are not given up for a step that jams.
-        least = 100 * _DELTA if state.trusting else _DELTA
-        return newton.solve(centring.mu, self._tau) and newton.reach > least
+        delta = _DELTA_AFTER_TRUST_REGION if self._state.safeguarded else _DELTA
+        return newton.solve(update.mu, self._tau(residuals)) and newton.reach > delta
 
     def _line_search(self) -> bool:
-        """Section 3.2."""
-        state, newton, point = self.state, self._newton, self.point
-        slope, curvature, progress = newton.model()
-        if newton.holding:
+        """Searches along the primal-dual step, and tells whether it moved."""
+        assert self._search is not None
+        current, newton, settings = self.current, self._newton, self._settings
+        slope, curvature, progress = self._model()
+        noise = current.noise(0.0, _NOISE_WEIGHT)
+        if self._relaxation.active:
             progress = 0.0
-        elif progress < 0.5 * point.violation - self._noise(0.0, 1e3):
+        elif progress < _SOLVED_LINEARISATION * current.point.violation - noise:
             return False  # the linearised constraints have no solution
-        needed = (slope + 0.5 * max(curvature, 0)) / ((1 - _RHO) * progress) if progress > 0 else 0
-        penalty = max(1.1 * needed, 0.1 * state.penalty, 1e-8)  # (3.13)
-        objective = self._objective(point)
-        merit = objective + penalty * point.violation + self._noise(objective, penalty)
-        rate = _ETA * newton.primal * min(slope - penalty * progress, 0.0)  # (3.15)
-        alpha = 1.0
-        for backtracks in range(1 + _BACKTRACKS):
-            value = self._trial_objective(alpha)
-            armijo = value + penalty * self.trial.violation <= merit + alpha * rate  # (3.17)
-            if armijo or self._dominates(value, objective):
-                return self._take(alpha, penalty)
-            if not backtracks and self._finite and self.trial.violation > point.violation:
-                corrected = newton.correct(self.trial.c)  # (3.18)
-                if (
-                    corrected
-                    and self._trial_objective(1.0) + penalty * self.trial.violation < merit
-                ):
-                    return self._take(1.0, penalty)
-                newton.undo_correction()
-            first = state.trusting and not backtracks
-            alpha *= min(0.5, state.radius / newton.d.norm()) if first else 0.5
-        return False
-
-    def _trial_objective(self, alpha: float) -> float:
-        reached = self._try(self._newton.d, alpha * self._newton.primal)
-        return self._objective(self.trial) if reached else math.inf
-
-    def _dominates(self, value: float, objective: float) -> bool:
-        """A filter's test against the present point, which no penalty can make too strict."""
-        old, new = self.point.violation, self.trial.violation
-        lower = value < objective - _MARGIN * old and new < max(1.0, old)
-        return self._finite and (lower or new < (1 - _MARGIN) * old)
-
-    def _take(self, alpha: float, penalty: float) -> bool:
-        state, newton = self.state, self._newton
-        if not self._accept(alpha * newton.primal * newton.d.norm()):
+        change, rule = slope + 0.5 * max(curvature, 0), self._safeguard.penalty
+        penalty = rule.for_line_search(change, progress, may_fall=settings.falling_penalty)
+        reach = self.radius.value if self._state.safeguarded else math.inf
+        alpha = self._search.search(newton, slope - penalty * progress, penalty, reach)
+        if alpha is None or not current.accept(alpha * newton.primal * newton.d.norm()):
             return False
-        self.y.axpy(alpha * newton.primal, newton.dy)  # (2.7)
-        self._set_bound_multipliers(self._z + newton.dual * newton.dz)
-        state.radius = max(2 * state.step, min(state.radius, 10.0))  # (3.34)
-        state.penalty, state.trusting, self._factored = penalty, False, False
+        lengths = (alpha * newton.dual,) * 2  # (2.7)
+        if settings.separate_dual_steps:
+            lengths = (alpha * newton.primal, newton.dual)
+        current.y.axpy(lengths[0], newton.dy)
+        self._z.advance(lengths[1], newton.dz, current.point, self._update.mu)
+        rule.set(penalty)
+        kept = min(self.radius.value, settings.kept_radius)
+        self.radius.set(max(2 * current.step, kept))  # (3.34)
+        self._state.safeguarded = False
         return True
+
+    def _trust_region_step(
+        self, curvature: Curvature, residuals: BarrierErrors, errors: KktErrors
+    ) -> Status | None:
+        """Section 3.6."""
+        current, mu, violation = self.current, self._update.mu, self.current.point.violation
+        tau, relaxed = self._tau(residuals), self._relaxation.active
+        if accepted := self._safeguard.step(curvature, mu, tau, errors, relaxed=relaxed):
+            self._state.safeguarded = True
+            self.hessian.moved(self._smooth, current.y)
+            idle = accepted.is_idle(errors, violation, self._smooth.f)
+            return self.stagnation.record(current, idle=idle)
+        if current.finite and mu * self._barrier.count > _NEGLIGIBLE_GAP * errors.gap:
+            self._update.decrease()  # this barrier problem is solved as well as rounding allows
+            if self._update.mu < mu:
+                self.radius.set(max(self.radius.value, 1.0))
+                return None
+        return current.failure
+
+    def _model(self) -> tuple[float, float, float]:
+        self._barrier.set_parameter(self._update.mu, self.current.point)
+        return self._newton.model(self.current.point.g)
+
+    def _tau(self, residuals: BarrierErrors) -> float:
+        """The fraction to the boundary."""
+        if not self._settings.adaptive_boundary:
+            return 1 - _BOUNDARY_GAP
+        error = max(self._update.mu, residuals.primal, residuals.dual, _LEAST_BOUNDARY_GAP)
+        return 1 - min(_BOUNDARY_GAP, error)
+
+    @property
+    def _smooth(self) -> Point:
+        return self.current.point.inner
 
     @property
     def backend(self) -> str:
-        return f"primal-dual ({self._newton.kkt.describe()})" if self._direct else super().backend
+        return (self._newton if self._direct else self._safeguard).describe()
 
     def solvers(self) -> list[PETSc.KSP]:
-        return self._newton.kkt.solvers() if self._direct else super().solvers()
+        return (self._newton if self._direct else self._safeguard).solvers()
+
+    def persist(self, archive: Archive) -> None:
+        super().persist(archive)
+        archive.fields("interior", self._state)
+        for part in (self._update, self._relaxation, self._z, self._safeguard, self._newton):
+            part.persist(archive)

@@ -1,14 +1,18 @@
 """Vardi's Algorithm I, with the implementation of his section 5."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
+from ptr.globalisation.iterate import Iterate
 from ptr.globalisation.merit import reduction_ratio
+from ptr.globalisation.penalty import ABOVE
+from ptr.globalisation.radius import MOST_REJECTIONS, Radius, first_radius
+from ptr.globalisation.stagnation import LEAST_PROGRESS
 from ptr.hessians.base import Hessian
-from ptr.hessians.secant import Secant
-from ptr.methods.base import MOST_REJECTIONS, Method, Standing, State
+from ptr.methods.base import KktErrors, Method
 from ptr.model.nlp import Point
 from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.archive import Archive
@@ -16,56 +20,81 @@ from ptr.runtime.status import Status
 from ptr.runtime.vectors import sums
 from ptr.steps.relaxed import RelaxedStep
 
-_F_TOLERANCE, _X_TOLERANCE = 1e-8, 1e-10
+_F_TOLERANCE, _X_TOLERANCE, _FIRST_CURVATURE = 1e-8, 1e-10, 0.1  # section 5
+# The paper leaves these to a thesis, so they are the customary ones.
+_GOOD_FIT, _FAIR_FIT = 0.75, 0.25
 _NEARLY_FEASIBLE = 1e-3
 
 
+@dataclass(frozen=True)
+class VardiSettings:
+    """Attributes:
+    acceptance: The least ratio of reductions. The paper takes any decrease.
+    least_squares: Whether the new multipliers are those of least squares, or step 8's. Step
+        8's carry the shift lambda, so they are poor after a step that the radius cut short.
+    patient_x_test: Whether a short step only counts as idle. In the paper it ends the run.
+    """
+
+    acceptance: float = 1e-4
+    least_squares: bool = True
+    patient_x_test: bool = True
+
+
 class Vardi(Method):
-    def __init__(self, nlp: StandardForm, point: Point, hessian: Hessian) -> None:
-        super().__init__(nlp, point, hessian)
-        self.state = State()
-        self._steps = self.keep(RelaxedStep(nlp))
+    def __init__(
+        self, nlp: StandardForm, point: Point, hessian: Hessian, settings: VardiSettings
+    ) -> None:
+        super().__init__(Iterate(nlp, point), hessian, Radius(2.0))
+        self._settings, self._steps = settings, self.keep(RelaxedStep(nlp))
         self._weights = self.new_vector(nlp.rows)
 
     def start(self, *, warm: bool) -> None:
-        super().start(warm=warm)
-        residual = self._steps.linearise(self.point, self.y)
-        if isinstance(self.hessian, Secant):
-            self.hessian.state.scale = 0.1 * residual / self.state.radius or 1.0
+        point, y = self.current.point, self.current.y  # step 1
+        self.radius.set(first_radius(self.nlp, point))
+        self.hessian.anchor(point, y)
+        residual = self._steps.linearise(point, y)
+        self.hessian.guess(_FIRST_CURVATURE * residual / self.radius.value or 1.0)
 
     def resume(self) -> None:
         super().resume()
-        self._steps.linearise(self.point, self.y)
+        self._steps.linearise(self.current.point, self.current.y)
 
-    def iterate(self, standing: Standing) -> Status | None:
-        state, steps = self.state, self._steps
-        lowest = self.point.original.f - self.options.least_objective < _F_TOLERANCE
-        if lowest and standing.infeasibility <= 1:  # the f test. The solver has the gradient test.
+    def iterate(self, errors: KktErrors) -> Status | None:
+        current, steps, radius = self.current, self._steps, self.radius
+        lowest = current.point.original.f - self.options.least_objective < _F_TOLERANCE
+        if lowest and errors.infeasibility <= 1:  # the f test. The solver has the gradient test.
             self.run.note("the objective has reached `least_objective`")
             return Status.STALLED
-        steps.prepare(self.hessian.at(self.point, self.y))
+        steps.prepare(self.hessian.at(current.point, current.y))
         wanted, weights = 2 * np.abs(steps.descent_multipliers.array_r), self._weights.array
         weights[:] = np.maximum(wanted, 0.5 * (weights + wanted))  # (5.11)
         for _ in range(MOST_REJECTIONS):
-            length = steps.compute(state.radius)  # step 3
-            if not length > 0 or self._negligible(steps.d):
+            length = steps.compute(radius.value)  # step 3
+            if not length > 0 or current.is_negligible(steps.d):
                 break
-            ratio = self._ratio() if self._try(steps.d) else -math.inf  # step 4
-            if ratio > 1e-4 and self._accept(length):
-                factor = 2.0 if ratio > 0.75 else 1.0 if ratio > 0.25 else 0.5  # step 6
-                state.radius = max(factor * length, state.radius * (ratio > 0.75))
-                steps.linearise(self.point, self.y)
-                self.hessian.moved(self.point, self.y)  # step 7
-                short = length < _X_TOLERANCE * (self.point.x.norm() + 1)  # the x test
-                return self._count_idle(short or steps.relaxation < 1e-4)
-            state.radius = 0.5 * min(length, state.radius)
-        return self._stuck()
+            ratio = self._ratio() if current.try_step(steps.d) else -math.inf  # step 4
+            if ratio > self._settings.acceptance and current.accept(length):
+                radius.set(_next_radius(radius.value, length, ratio))  # step 6
+                self._update_multipliers_and_hessian()  # steps 7 and 8
+                short = length < _X_TOLERANCE * (current.point.x.norm() + 1)  # the x test
+                if short and not self._settings.patient_x_test:
+                    return Status.STALLED
+                idle = short or steps.relaxation < LEAST_PROGRESS
+                return self.stagnation.record(current, idle=idle)
+            radius.set(0.5 * min(length, radius.value))
+        return current.failure
+
+    def _update_multipliers_and_hessian(self) -> None:
+        """Least squares follow in any case, since the stopping test needs the best multipliers."""
+        point, y, steps = self.current.point, self.current.y, self._steps
+        steps.linearise(point, y)
+        self.hessian.moved(point, y if self._settings.least_squares else steps.multipliers)
 
     def _ratio(self) -> float:
         """Of the penalty function (3.8), whose terms become the Lagrangian's near feasibility."""
-        steps, point, trial = self._steps, self.point, self.trial
+        steps, point, trial = self._steps, self.current.point, self.current.trial
         v, old, new = steps.multipliers.array_r, point.c.array_r, trial.c.array_r
-        weights = np.maximum(self._weights.array_r, 1.1 * np.abs(v))
+        weights = np.maximum(self._weights.array_r, ABOVE * np.abs(v))
         near = np.clip(1 - np.maximum(np.abs(old), np.abs(new)) / _NEARLY_FEASIBLE, 0, 1)
         near *= steps.shift == 0 and point.g.norm() > 0
         terms = [
@@ -74,15 +103,21 @@ class Vardi(Method):
         ]
         before, after, modelled, square = sums(self.run.comm, [*terms, weights @ weights])
         actual, predicted = point.f - trial.f + before - after, before - modelled - steps.change
-        return reduction_ratio(actual, predicted, self._noise(point.f, math.sqrt(square)))
+        return reduction_ratio(actual, predicted, self.current.noise(point.f, math.sqrt(square)))
 
     @property
     def backend(self) -> str:
-        return f"KKT ({self._steps.kkt.describe()})"
+        return self._steps.describe()
 
     def solvers(self) -> list[PETSc.KSP]:
-        return self._steps.kkt.solvers()
+        return self._steps.solvers()
 
     def persist(self, archive: Archive) -> None:
         super().persist(archive)
         archive.vector("weights", self._weights)
+
+
+def _next_radius(radius: float, length: float, ratio: float) -> float:
+    if ratio > _GOOD_FIT:
+        return max(2 * length, radius)
+    return length if ratio > _FAIR_FIT else 0.5 * length

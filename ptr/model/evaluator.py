@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.model import checks
-from ptr.model.nlp import Box, Nlp, Point
+from ptr.model.nlp import Box, HessianSource, Nlp, Point
 from ptr.model.problem import Problem
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import Copy, Pattern, is_assembled, shell
@@ -16,14 +16,12 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
 from ptr.runtime.vectors import anywhere, maxima, plain, sums
 
-HessianSource = Callable[[Point, float, PETSc.Vec], PETSc.Mat]
+_SAME_VALUE = 1e-10  # ranks may add up one objective in different orders
 _CONVERTIBLE = ("dense", "baij")
 
 
 class Evaluator(Nlp):
-    """Attributes:
-    source: Where second derivatives come from. It starts as the problem's own, if it has any.
-    """
+    """`exact` tells whether the problem has second derivatives."""
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self.problem, self.run = problem, run
@@ -35,7 +33,6 @@ class Evaluator(Nlp):
         self._stand_ins: dict[str, PETSc.Mat] = {}
         self._read_structure()
         self.exact = problem.hessian_matrix is not None or problem.hessian_product is not None
-        self.source: HessianSource = self.exact_hessian
         # Differences of gradients overwrite the user's Jacobian, so then the methods get a copy.
         differences = not self.exact or run.options.hessian not in ("auto", "exact")
         self._private = self.keep(Copy()) if differences and self.m else None
@@ -105,7 +102,7 @@ class Evaluator(Nlp):
         return returned
 
     def evaluate(self, point: Point) -> bool:
-        self.run.counts["functions"] += 1
+        self.run.count("functions")
         objective = self._objective if self.problem.objective else None
         f = self.call("functions", objective, point.x) or 0.0
         self.call("functions", self.problem.constraints, point.x, point.c)
@@ -114,7 +111,7 @@ class Evaluator(Nlp):
         if not math.isfinite(highest + negated):
             point.f = self.run.comm.allreduce(f)
             return False
-        if highest + negated > 1e-10 * max(abs(highest), abs(negated)):
+        if highest + negated > _SAME_VALUE * max(abs(highest), abs(negated)):
             raise InputError(
                 f"the objective is {-negated:g} on one rank and {highest:g} on another:"
                 " it must return the global value on every rank"
@@ -137,18 +134,20 @@ class Evaluator(Nlp):
 
     def first_derivatives(self, x: PETSc.Vec, g: PETSc.Vec) -> PETSc.Mat:
         """Sets g and returns the Jacobian. An assembled `self.jacobian` need not follow."""
-        self.run.counts["gradients"] += 1
+        self.run.count("gradients")
         self.call("derivatives", self.problem.gradient, x, g)
         if self.problem.jacobian_matrix is None:
             return self.jacobian
         return self._matrix("jacobian", self.problem.jacobian, self.rows, x)
 
-    def hessian(self, point: Point, sigma: float, y: PETSc.Vec) -> PETSc.Mat | None:
-        matrix = self.source(point, sigma, y)
+    def hessian(
+        self, point: Point, sigma: float, y: PETSc.Vec, source: HessianSource
+    ) -> PETSc.Mat | None:
+        matrix = source(point, sigma, y)
         return matrix if _is_finite(matrix) else None
 
     def exact_hessian(self, point: Point, sigma: float, y: PETSc.Vec) -> PETSc.Mat:
-        self.run.counts["hessians"] += 1
+        self.run.count("hessians")
         problem = self.problem
         if problem.hessian_matrix is not None:
             return self._matrix("hessian", problem.hessian, self.variables, point.x, sigma, y)

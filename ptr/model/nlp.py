@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,12 @@ class Point:
     f: float = math.nan
     violation: float = math.nan
     """The 2-norm of c."""
+
+    @property
+    def inner(self) -> "Point":
+        """`parent`, for a point that is known to have one."""
+        assert self.parent is not None
+        return self.parent
 
     @property
     def original(self) -> "Point":
@@ -54,6 +61,10 @@ class Box:
             for limit in (self.lower, self.upper)
         )
         return np.asarray(np.clip(values, self.lower + lower, self.upper - upper))
+
+
+HessianSource = Callable[[Point, float, PETSc.Vec], PETSc.Mat]
+"""Gives the Hessian of sigma f + y'c at a point of the user's problem."""
 
 
 class Nlp(Owner, ABC):
@@ -99,8 +110,15 @@ class Nlp(Owner, ABC):
         """Sets g and `jacobian` at an evaluated point, and tells whether they are finite."""
 
     @abstractmethod
-    def hessian(self, point: Point, sigma: float, y: PETSc.Vec) -> PETSc.Mat | None:
+    def hessian(
+        self, point: Point, sigma: float, y: PETSc.Vec, source: HessianSource
+    ) -> PETSc.Mat | None:
         """The Hessian of sigma f + y'c, valid until the next call. None if it is not finite."""
+
+    def confine(self, x: PETSc.Vec) -> None:
+        """Moves x to where the functions may be called."""
+        if self.bounds is not None:
+            x.array[:] = self.bounds.clip(x.array_r)
 
     def lagrangian_gradient(self, point: Point, y: PETSc.Vec, out: PETSc.Vec) -> None:
         """g + J'y at the point last differentiated."""
@@ -130,19 +148,22 @@ class Reformulation(Nlp):
         return point
 
     def evaluate(self, point: Point) -> bool:
-        assert point.parent is not None
-        self._push_variables(point, point.parent)
-        if not self.parent.evaluate(point.parent):
+        self._push_variables(point, point.inner)
+        if not self.parent.evaluate(point.inner):
             return False
-        self._pull_values(point, point.parent)
+        self._pull_values(point, point.inner)
         return math.isfinite(point.violation)
 
     def differentiate(self, point: Point) -> bool:
-        assert point.parent is not None
-        if not self.parent.differentiate(point.parent):
+        if not self.parent.differentiate(point.inner):
             return False
-        self._pull_derivatives(point, point.parent)
+        self._pull_derivatives(point, point.inner)
         return True
+
+    def hessian(
+        self, point: Point, sigma: float, y: PETSc.Vec, source: HessianSource
+    ) -> PETSc.Mat | None:
+        return self.parent.hessian(point.inner, sigma, y, source)
 
     @abstractmethod
     def _around(self, inner: Point, owner: Owner) -> Point: ...

@@ -16,12 +16,14 @@ from petsc4py import PETSc
 
 from ptr.runtime import storage
 from ptr.runtime.errors import InputError
+from ptr.runtime.migration import migrate
 from ptr.runtime.team import together
 from ptr.runtime.vectors import Array
 
-VERSION = 1
+VERSION = 2
 MANIFEST = "ptr-checkpoint.json"
 _FORMAT = "ptr checkpoint"
+_SAME_FLOAT = 1e-9  # far above the rounding error of a long sum, far below any edit of a bound
 _VECTORS = re.compile(r"ptr-checkpoint-[0-9a-f]{16}\.vectors")
 # A killed job may also leave the lock files that Open MPI puts beside a file that it writes.
 _OWN_FILE = re.compile(r"ptr-checkpoint-[0-9a-f]{16}\.(draft|vectors([-.0-9]*lock(test\.\d+)?)?)")
@@ -158,7 +160,7 @@ def read(folder: Folder, comm: MPI.Intracomm, identity: Mapping[str, Any]) -> Sa
             raw = _manifest_bytes(Path(folder)) if comm.rank == 0 else b""
         raw = comm.bcast(raw)
         with together(comm):
-            manifest = _parse(raw)
+            manifest = migrate(_parse(raw))
             _check_identity(manifest["identity"], _plain(identity))
             path, entries = Path(folder, manifest["file"]), manifest["vectors"]
             _check_length(path, entries)
@@ -229,7 +231,7 @@ def _same(a: Any, b: Any) -> bool:
     if isinstance(a, dict) and isinstance(b, dict):
         return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
     if isinstance(a, float) and isinstance(b, float):
-        return math.isclose(a, b, rel_tol=1e-9) or (math.isnan(a) and math.isnan(b))
+        return math.isclose(a, b, rel_tol=_SAME_FLOAT) or (math.isnan(a) and math.isnan(b))
     return bool(a == b)
 
 

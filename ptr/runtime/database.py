@@ -10,7 +10,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from ptr.runtime.errors import InputError, nearest
-from ptr.runtime.options import NESTED_PREFIXES, PRESETS, Options
+from ptr.runtime.options import NESTED_PREFIXES, PUBLISHED, Options
 
 _FIELDS = {declared.name: declared for declared in fields(Options)}
 _TRUTH = dict.fromkeys(("", "1", "true", "yes", "on"), True)
@@ -36,7 +36,15 @@ def read_options(keywords: Mapping[str, Any], prefix: str = "") -> Options:
         elif not _is_nested(name):
             valid = [*_FIELDS, *(p + s for p in NESTED_PREFIXES for s in ("ksp_type", "pc_type"))]
             raise InputError(f"unknown option -{key}. Did you mean -{stem}{nearest(name, valid)}?")
-    return Options(**{**PRESETS.get(given.get("method", ""), {}), **given})
+    return Options(**{**_preset(given.get("method", "auto"), given.get("preset")), **given})
+
+
+def _preset(method: str, preset: str | None) -> Mapping[str, Any]:
+    if method != "etr" and preset != "published":
+        return {}
+    if method not in PUBLISHED:
+        raise InputError(f"preset 'published' needs one of these methods: {', '.join(PUBLISHED)}")
+    return PUBLISHED[method]
 
 
 def _is_nested(name: str) -> bool:

@@ -27,6 +27,11 @@ class Options:
     """A field `name` is the keyword `name` of `ptr.solve` and the PETSc option `-ptr_name`."""
 
     method: str = _option("auto", "The algorithm.", *METHODS)
+    preset: str = _option(
+        "default",
+        "`published` runs the method as its paper has it, without ptr's heuristics.",
+        *("default", "published"),
+    )
     max_it: int = _option(3000, "Stop after this many iterations, over all methods tried.")
     time_limit: float = _option(math.inf, "Stop at the first iteration after this many seconds.")
     tol: float = _option(1e-6, "Tolerance of the stopping test.", low=1e-16, high=1)
@@ -75,6 +80,11 @@ class Options:
         *("auto", "cholesky", "cg", "augmented", "multigrid", "lu", "dense"),
     )
     hide_packages: str = _option("", "PETSc packages to do without, such as `mumps,hypre`.")
+    size_switches: str = _option(
+        "default",
+        "`lowered` treats every problem as large, so that a small one tests those paths.",
+        *("default", "lowered"),
+    )
     normal_step: str = _option(
         "auto",
         "The step towards feasibility. `auto` is `levenberg` on the `dense` back end, else"
@@ -115,17 +125,30 @@ class Options:
     )
 
 
-# Defaults that a method brings with it. An option that the user sets still wins.
-PRESETS: Mapping[str, Mapping[str, Any]] = {
-    "etr": {
-        "tol": 1e-5,
-        "stopping_test": "absolute",
-        "scaling": False,
-        "radius": 1.0,
-        "lbfgs_pairs": 10,
-        "second_order": "no",
-        "normal_step": "dogleg",
-        "null_space": "unscaled",
-        "penalty_rule": "heuristic",
-    },
+_PLAIN = {"stopping_test": "absolute", "scaling": False, "second_order": "no"}
+_ETR = _PLAIN | {
+    "tol": 1e-5,
+    "radius": 1.0,
+    "lbfgs_pairs": 10,
+    "normal_step": "dogleg",
+    "null_space": "unscaled",
+    "penalty_rule": "heuristic",
+}
+_KNITRO = {
+    "scaling": False,
+    "second_order": "no",
+    "barrier_update": "monotone",
+    "inertia": "trust-region",
+    "normal_step": "dogleg",
+    "penalty_rule": "simple",
+}
+# The defaults of each method's `published` preset. An option that the user sets still wins.
+PUBLISHED: Mapping[str, Mapping[str, Any]] = {
+    "sqp": _ETR,
+    "etr": _ETR,
+    "interior": _KNITRO,
+    "interior-cg": _KNITRO,
+    "auglag": _PLAIN | {"tol": 1e-5},
+    "filter-auglag": _PLAIN | {"tol": 1e-5, "radius": 1.0},
+    "vardi": _PLAIN | {"tol": 1e-5, "feasibility_tol": 1e-6, "radius": 1.0},
 }

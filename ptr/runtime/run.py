@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -11,16 +11,19 @@ from petsc4py import PETSc
 from ptr.runtime.options import Options
 from ptr.runtime.resources import Owner
 from ptr.runtime.team import Team
+from ptr.runtime.thresholds import Thresholds
 
 _ACTIVITIES = ("functions", "derivatives", "factorisation", "linear solves", "checkpoints", "other")
 
 
 class Run(Owner):
-    """Options, counters, notes and the clock."""
+    """Options, size switches, counters, notes and the clock."""
 
     def __init__(self, comm: MPI.Intracomm, options: Options, prefix: str = "") -> None:
         self.comm = comm
         self.options = options
+        lowered = options.size_switches == "lowered"
+        self.thresholds = Thresholds.lowered() if lowered else Thresholds()
         self.prefix = f"{prefix}ptr_"
         self.team = self.keep(Team(comm, options.error_timeout))
         self.counts: Counter[str] = Counter()
@@ -41,6 +44,13 @@ class Run(Owner):
             self.notes.append(text)
             if self.options.monitor:
                 self.say(f"note: {text}")
+
+    def recall(self, counts: Mapping[str, int], notes: list[str]) -> None:
+        """Takes over what a checkpoint holds."""
+        self.counts, self.notes = Counter(counts), list(notes)
+
+    def count(self, what: str, amount: int = 1) -> None:
+        self.counts[what] += amount
 
     def say(self, text: str) -> None:
         """Prints on the first rank. A closed pipe must not stop that rank alone."""

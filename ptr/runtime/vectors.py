@@ -10,6 +10,8 @@ from petsc4py import PETSc
 
 Array = NDArray[Any]
 EPSILON = float(np.finfo(float).eps)
+ROUNDING = 10 * EPSILON  # the relative error of a value computed in a few operations
+TINY = 1e-100  # stands in for zero in a divisor: its square and its inverse's are still finite
 
 
 def comm_of(thing: PETSc.Object) -> MPI.Intracomm:

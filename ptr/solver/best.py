@@ -41,12 +41,16 @@ class Best(Owner):
     ) -> None:
         kind = _CONVERGED if verdict.converged else _FEASIBLE if verdict.feasible else _INFEASIBLE
         # An objective that is low only through the violation does not count as lower.
-        value = verdict.objective + 2 * verdict.effect if verdict.feasible else verdict.misfit
+        value = verdict.objective + 2 * verdict.effect if verdict.feasible else verdict.violation
         self.is_current = (kind, value) <= (self.rank.kind, self.rank.value)
         if self.is_current:
             self.rank = _Rank(kind, value, method, backend)
             x.copy(self.x)
             y.copy(self.y)
+
+    def leave(self) -> None:
+        """Says that the derivatives are no longer those of the point last offered."""
+        self.is_current = False
 
     def forget(self) -> None:
         self.rank = _Rank()
@@ -56,7 +60,7 @@ class Best(Owner):
         return self.rank.kind == _CONVERGED
 
     @property
-    def misfit(self) -> float:
+    def violation(self) -> float:
         """The 2-norm of its violation, or zero if it is feasible."""
         return self.rank.value if self.rank.kind >= _INFEASIBLE else 0.0
 

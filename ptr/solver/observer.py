@@ -11,7 +11,7 @@ from ptr.runtime.signals import StopRequests
 from ptr.runtime.status import Status
 from ptr.runtime.vectors import maxima
 from ptr.solver import restart
-from ptr.solver.supervisor import Course
+from ptr.solver.supervisor import Supervisor
 
 Callback = Callable[[Progress, PETSc.Vec], object]
 
@@ -24,31 +24,31 @@ class Observer(Owner):
         self.history: list[Progress] = []
         self._saved_at, self._saved_iteration, self._headed = 0.0, -1, False
 
-    def __call__(self, course: Course) -> Status | None:
+    def __call__(self, supervisor: Supervisor) -> Status | None:
         """Collective. The clock and signals differ between ranks, so all take the largest."""
-        run, options, progress = self._run, self._run.options, self._record(course)
+        run, options, progress = self._run, self._run.options, self._record(supervisor)
         stop = False
         if self._callback is not None:
             with run.team.together():
-                stop = bool(self._callback(progress, course.leg.point.x))
+                stop = bool(self._callback(progress, supervisor.phase.point.x))
         asked, seconds = maxima(run.comm, [stop or self._requests.received, run.seconds])
         if options.checkpoint and seconds - self._saved_at >= options.checkpoint_interval:
-            self.save(course)
+            self.save(supervisor)
             self._saved_at = seconds
         if asked:
             return Status.INTERRUPTED
         return Status.TIME_LIMIT if seconds >= options.time_limit else None
 
-    def _record(self, course: Course) -> Progress:
-        run, verdict, state = self._run, course.verdict, course.leg.method.state
+    def _record(self, supervisor: Supervisor) -> Progress:
+        run, verdict, method = self._run, supervisor.verdict, supervisor.phase.method
         progress = Progress(
-            iteration=course.state.iteration,
-            method=course.state.method,
+            iteration=supervisor.iteration,
+            method=supervisor.phase.attempt.method,
             objective=verdict.objective,
-            constraint_violation=verdict.violation,
+            constraint_violation=verdict.max_violation,
             optimality=verdict.optimality,
-            step=float(state.step),
-            radius=float(state.radius),
+            step=float(method.current.step),
+            radius=float(method.radius.value),
             function_evaluations=run.counts["functions"],
             cg_iterations=run.counts["cg"],
             seconds=run.comm.bcast(run.seconds),
@@ -60,11 +60,15 @@ class Observer(Owner):
             self._headed = True
         return progress
 
-    def save(self, course: Course) -> None:
+    def restart(self, supervisor: Supervisor) -> None:
+        """Loads the checkpoint that the options name."""
+        self.history = restart.load(supervisor)
+
+    def save(self, supervisor: Supervisor) -> None:
         """A failure must not cost the user the solve, so it becomes a note."""
-        if self._saved_iteration != course.state.iteration:
+        if self._saved_iteration != supervisor.iteration:
             try:
-                restart.save(course, self.history)
+                restart.save(supervisor, self.history)
             except OSError as error:
                 self._run.note(f"a checkpoint was not written, and any earlier one stays: {error}")
-            self._saved_iteration = course.state.iteration
+            self._saved_iteration = supervisor.iteration

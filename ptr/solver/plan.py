@@ -5,34 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ptr.linalg.selection import is_small
-from ptr.methods.auglag import Auglag
-from ptr.methods.base import Method
-from ptr.methods.etr import Etr
-from ptr.methods.filter_auglag import FilterAuglag
-from ptr.methods.interior import Interior
-from ptr.methods.interior_cg import InteriorCg
-from ptr.methods.restoration import Restoration
-from ptr.methods.sqp import Sqp
-from ptr.methods.vardi import Vardi
 from ptr.model.evaluator import Evaluator
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.vectors import anywhere
 
-RESTORATION = "restoration"
-METHODS: dict[str, type[Method]] = {
-    "sqp": Sqp,
-    "etr": Etr,
-    "interior": Interior,
-    "interior-cg": InteriorCg,
-    "auglag": Auglag,
-    "filter-auglag": FilterAuglag,
-    "vardi": Vardi,
-    RESTORATION: Restoration,
-}
 _EQUALITIES_ONLY = ("sqp", "etr", "vardi")
-_DENSE_SECANT = 100
-_LARGEST_RETRIED = 200_000  # beyond it, the other methods may not fit in memory or in time
 
 
 @dataclass(frozen=True)
@@ -73,19 +51,20 @@ def plan(user: Evaluator) -> list[Attempt]:
     if options.hessian == "auto" and not user.exact and is_small(user):
         hessian = "differences"
         attempts.append(Attempt(first, hessian))
-    if not pde and user.n + user.m <= _LARGEST_RETRIED:
+    if not pde and user.n + user.m <= user.run.thresholds.retries:
         others = ["interior", "auglag"] if not inequalities else ["auglag", "interior-cg"]
         attempts += [Attempt(other, hessian) for other in others if other != first]
     return attempts
 
 
 def _hessian(user: Evaluator, method: str) -> str:
-    wanted, small = user.run.options.hessian, user.n <= _DENSE_SECANT
-    if wanted != "auto":
-        return wanted
+    options, small = user.run.options, user.n <= user.run.thresholds.dense_secant
+    if options.hessian != "auto":
+        return options.hessian
     if method == "vardi":
         return "bfgs" if small else "lbfgs"
-    return "exact" if user.exact else "bfgs" if small and method != "etr" else "lbfgs"
+    etr = method == "etr" or (method, options.preset) == ("sqp", "published")
+    return "exact" if user.exact else "bfgs" if small and not etr else "lbfgs"
 
 
 def _check_vardi(user: Evaluator, hessian: str) -> None:

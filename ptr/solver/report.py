@@ -1,4 +1,4 @@
-"""Turning the end of a course into a result, and printing what the options ask for."""
+"""Turning the end of a solve into a result, and printing what the options ask for."""
 
 from dataclasses import asdict
 
@@ -10,7 +10,7 @@ from ptr.runtime.progress import Progress
 from ptr.runtime.resources import Owner
 from ptr.runtime.status import Status
 from ptr.solver.result import Result
-from ptr.solver.supervisor import Course
+from ptr.solver.supervisor import Supervisor
 
 _MESSAGES = {
     Status.CONVERGED: "The point satisfies the optimality conditions.",
@@ -22,42 +22,42 @@ _MESSAGES = {
     Status.EVALUATION_ERROR: "The functions or derivatives are not finite at any step tried.",
     Status.INTERRUPTED: "A signal or the callback asked to stop.",
 }
-_LISTED = 5
+_LISTED = 5  # the most violated constraints that a message can name and stay readable
 
 
-def conclude(course: Course, status: Status, history: list[Progress]) -> Result:
+def conclude(supervisor: Supervisor, status: Status, history: list[Progress]) -> Result:
     """Judges the best point afresh if it is not the current one. Collective."""
-    run, user, test = course.run, course.user, course.test
+    run, user, test = supervisor.run, supervisor.user, supervisor.test
     with Owner() as owner:
-        if course.best.is_current or status is Status.UNBOUNDED:
-            point, verdict = course.leg.point, course.verdict
+        if supervisor.best.is_current or status is Status.UNBOUNDED:
+            point, verdict = supervisor.phase.point, supervisor.verdict
         else:
             point = user.new_point(owner)
-            course.best.x.copy(point.x)
-            course.best.y.copy(test.y)
+            supervisor.best.x.copy(point.x)
+            supervisor.best.y.copy(test.y)
             user.evaluate(point)
             user.differentiate(point)
             verdict = test.judge(point)
         if verdict.converged or status is Status.CONVERGED:
             status = Status.CONVERGED if verdict.converged else Status.STALLED
-        worst = [] if verdict.feasible else _most_violated(course, point)
+        worst = [] if verdict.feasible else _most_violated(supervisor, point)
         names = ", ".join(f"{name} by {amount:.3g}" for name, amount in worst)
         with run.timing("other"):
             seconds = run.comm.bcast(run.seconds)
         return Result(
             status=status,
             message=_MESSAGES[status] + f" Most violated: {names}." * (status is Status.INFEASIBLE),
-            method=course.best.rank.method,
-            backend=course.best.rank.backend,
+            method=supervisor.best.rank.method,
+            backend=supervisor.best.rank.backend,
             notes=list(run.notes),
             x=point.x.copy(),
             multipliers=test.y.copy(),
             bound_multipliers=test.z.copy(),
             objective=verdict.objective,
-            constraint_violation=verdict.violation,
+            constraint_violation=verdict.max_violation,
             optimality=verdict.optimality,
             most_violated=worst,
-            iterations=course.state.iteration,
+            iterations=supervisor.iteration,
             function_evaluations=run.counts["functions"],
             gradient_evaluations=run.counts["gradients"],
             hessian_evaluations=run.counts["hessians"],
@@ -70,26 +70,30 @@ def conclude(course: Course, status: Status, history: list[Progress]) -> Result:
         )
 
 
-def _most_violated(course: Course, point: Point) -> list[tuple[str, float]]:
-    amounts, first = np.abs(course.test.excess(point)), point.c.getOwnershipRange()[0]
+def _most_violated(supervisor: Supervisor, point: Point) -> list[tuple[str, float]]:
+    amounts, first = np.abs(supervisor.test.excess(point)), point.c.getOwnershipRange()[0]
     places = [int(i) for i in np.argsort(-amounts, kind="stable")[:_LISTED] if amounts[i] > 0]
-    mine = [(course.user.problem.constraint_name(first + i), float(amounts[i])) for i in places]
-    everyone = [entry for part in course.run.comm.allgather(mine) for entry in part]
+    mine = [(supervisor.user.problem.constraint_name(first + i), float(amounts[i])) for i in places]
+    everyone = [entry for part in supervisor.run.comm.allgather(mine) for entry in part]
     return sorted(everyone, key=lambda entry: -entry[1])[:_LISTED]
 
 
-def announce(course: Course, result: Result) -> None:
+def announce(supervisor: Supervisor, result: Result) -> None:
     """`-ptr_converged_reason` and `-ptr_view`."""
-    run = course.run
+    run = supervisor.run
     if run.options.converged_reason:
         outcome = "converged" if result.success else f"did not converge due to {result.status}"
         run.say(f"  {run.prefix[:-1]} solve {outcome} iterations {result.iterations}")
     if not run.options.view:
         return
-    facts = {"ranks": run.comm.size, "variables": course.user.n, "constraints": course.user.m}
+    facts = {
+        "ranks": run.comm.size,
+        "variables": supervisor.user.n,
+        "constraints": supervisor.user.m,
+    }
     facts |= {k: v for k, v in vars(result).items() if isinstance(v, str | int | float)}
     lines = [f"  {name.replace('_', ' ')}: {value}" for name, value in facts.items()]
     lines += [f"  -{run.prefix}{name} {value}" for name, value in asdict(run.options).items()]
     run.say("\n".join([f"ptr Object: ({run.prefix})", *lines]))
-    for ksp in course.leg.method.solvers():
+    for ksp in supervisor.phase.method.solvers():
         ksp.view(PETSc.Viewer.STDOUT(run.comm))

@@ -12,7 +12,10 @@ from ptr.runtime.errors import InputError
 from ptr.runtime.progress import Progress
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, sums
-from ptr.solver.supervisor import Course
+from ptr.solver.supervisor import Supervisor
+
+# Another number of ranks adds in another order: relative to a value, and to its largest terms.
+_AGREEMENT, _ROUNDING = 1e-8, 1e-12
 
 
 @dataclass
@@ -23,15 +26,15 @@ class _Record:
     notes: list[str]
     history: list[Any]
     objective: float
-    misfit: float
+    violation: float
     test: list[Any]
 
 
 class _Archive(Owner):
     """Stores a method's vectors as two in the user's layouts, variables and slacks."""
 
-    def __init__(self, course: Course, saved: checkpoint.Saved | None = None) -> None:
-        self._course, self._saved = course, saved
+    def __init__(self, supervisor: Supervisor, saved: checkpoint.Saved | None = None) -> None:
+        self._supervisor, self._saved = supervisor, saved
         self.loading = saved is not None
         self.values: dict[str, Any] = {}
         self.vectors: dict[str, PETSc.Vec] = {}
@@ -52,7 +55,7 @@ class _Archive(Owner):
             self._saved.load(name, vector)
 
     def variables(self, name: str, values: Array) -> None:
-        nlp, user = self._course.leg.nlp, self._course.user
+        nlp, user = self._supervisor.phase.nlp, self._supervisor.user
         with Owner() as owner:
             whole, x, slacks = (
                 owner.new_vector(v) for v in (nlp.variables, user.variables, user.rows)
@@ -66,9 +69,9 @@ class _Archive(Owner):
             values[:] = whole.array_r
 
 
-def _identity(course: Course) -> dict[str, Any]:
-    options = course.run.options
-    user = course.user
+def _identity(supervisor: Supervisor) -> dict[str, Any]:
+    options = supervisor.run.options
+    user = supervisor.user
     sizes: dict[str, Any] = {"variables": user.n, "constraints": user.m}
     for name, box in (("bounds", user.bounds), ("constraint bounds", user.limits)):
         for side in ("lower", "upper"):
@@ -79,57 +82,56 @@ def _identity(course: Course) -> dict[str, Any]:
                 ("number", "positive sum", "negative sum"), sums(user.run.comm, parts), strict=True
             )
             sizes |= {f"{word} of {side} {name}": float(total) for word, total in totals}
-    names = ("method", "hessian", "lbfgs_pairs", "scaling", "null_space")
+    names = ("method", "hessian", "lbfgs_pairs", "scaling", "null_space", "preset", "size_switches")
     return sizes | {name: getattr(options, name) for name in names}
 
 
-def _test(course: Course) -> list[Any]:
-    options = course.run.options
+def _test(supervisor: Supervisor) -> list[Any]:
+    options = supervisor.run.options
     return [options.tol, options.feasibility_tol, options.stopping_test]
 
 
-def save(course: Course, history: list[Progress]) -> None:
+def save(supervisor: Supervisor, history: list[Progress]) -> None:
     """Raises OSError on all ranks if it cannot, and then the previous checkpoint stays."""
-    run, verdict = course.run, course.verdict
+    run, verdict = supervisor.run, supervisor.verdict
     rows = [astuple(row) for row in history]
     record = _Record(
-        dict(run.counts), run.notes, rows, verdict.objective, verdict.misfit, _test(course)
+        dict(run.counts), run.notes, rows, verdict.objective, verdict.violation, _test(supervisor)
     )
-    with run.timing("checkpoints"), _Archive(course) as archive:
+    with run.timing("checkpoints"), _Archive(supervisor) as archive:
         archive.fields("record", record)
-        course.persist(archive)
+        supervisor.persist(archive)
         folder = run.options.checkpoint
-        checkpoint.write(folder, run.comm, _identity(course), archive.values, archive.vectors)
+        checkpoint.write(folder, run.comm, _identity(supervisor), archive.values, archive.vectors)
 
 
-def load(course: Course) -> list[Progress]:
-    """Puts the course where the checkpoint left it, and returns the history so far."""
-    run, folder = course.run, course.run.options.restart
-    saved = checkpoint.read(folder, run.comm, _identity(course))
+def load(supervisor: Supervisor) -> list[Progress]:
+    """Puts the supervisor where the checkpoint left it, and returns the history so far."""
+    run, folder = supervisor.run, supervisor.run.options.restart
+    saved = checkpoint.read(folder, run.comm, _identity(supervisor))
     record = _Record({}, [], [], math.nan, math.nan, [])
-    with run.timing("checkpoints"), _Archive(course, saved) as archive:
+    with run.timing("checkpoints"), _Archive(supervisor, saved) as archive:
         archive.fields("record", record)
-        course.persist(archive)
-    if record.test != _test(course):  # what passed the old stopping test may fail this one
-        course.best.forget()
-        course.endings.polishing = 0
-    if not course.resume() or not _same(course, record):
+        supervisor.persist(archive)
+    if not supervisor.resume(same_test=record.test == _test(supervisor)) or not _same(
+        supervisor, record
+    ):
         raise InputError(
             f"cannot restart from {folder}: it belongs to another problem, or to one whose order"
             " of unknowns depends on the number of ranks. The objective and the violation at its"
-            f" point were {record.objective:.9g} and {record.misfit:.3g}, and are no longer."
+            f" point were {record.objective:.9g} and {record.violation:.3g}, and are no longer."
         )
-    run.counts.clear()
-    run.counts.update(record.counts)
-    run.notes[:] = record.notes
+    run.recall(record.counts, record.notes)
     return [Progress(*row) for row in record.history]
 
 
-def _same(course: Course, record: _Record) -> bool:
-    verdict, rounding = course.verdict, 1e-12 * course.leg.point.x.norm()
-    scale = course.test.scales
+def _same(supervisor: Supervisor, record: _Record) -> bool:
+    verdict, rounding = supervisor.verdict, _ROUNDING * supervisor.phase.point.x.norm()
+    scale = supervisor.test.scales
     pairs = (
-        (verdict.objective, record.objective, 1e-12 * scale.objective),
-        (verdict.misfit, record.misfit, rounding + 1e-12 * scale.violation),
+        (verdict.objective, record.objective, _ROUNDING * scale.objective),
+        (verdict.violation, record.violation, rounding + _ROUNDING * scale.violation),
     )
-    return all(math.isclose(now, then, rel_tol=1e-8, abs_tol=tiny) for now, then, tiny in pairs)
+    return all(
+        math.isclose(now, then, rel_tol=_AGREEMENT, abs_tol=tiny) for now, then, tiny in pairs
+    )

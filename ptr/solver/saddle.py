@@ -10,13 +10,18 @@ from ptr.hessians.choice import make_hessian
 from ptr.linalg.selection import Fallbacks
 from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Point
+from ptr.model.reformulations.frozen import Frozen
 from ptr.model.reformulations.standard import StandardForm
-from ptr.runtime.matrices import Scaled
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, dots
 from ptr.steps.negative_curvature import negative_curvature
 
-_CUSP = 1e3
+_CUSP = 1e3  # times the gradient: such multipliers mark a cusp, which may open on its other side
+_EXACT_NOISE, _DIFFERENCE_NOISE = 1e-6, 100  # of a product, and a factor on that of differences
+_NO_FORCE, _INACTIVE = 1e-4, 1e-3  # a bound's multiplier relative to the gradient, and its distance
+_CUT, _CUTS = 0.03, (1, 2, 3)  # the lengths to try, as powers of this times the first radius
+_OUTSIDE = 1e-3  # of the length: a step that the bounds cut by more is not along the direction
+_SUFFICIENT, _MEASURABLE = 0.1, 1e-9  # the least fall: of the curvature's promise, and of |f|
 
 
 def leave_saddle(user: Evaluator, point: Point, y: PETSc.Vec, out: PETSc.Vec) -> bool:
@@ -30,29 +35,28 @@ def leave_saddle(user: Evaluator, point: Point, y: PETSc.Vec, out: PETSc.Vec) ->
         here = nlp.adopt(point, owner)
         mask, direction, work = (owner.new_vector(nlp.variables) for _ in range(3))
         nlp.lagrangian_gradient(here, y, work)
-        # Multipliers that dwarf the gradient mark a cusp, which may open out on its other side.
         size = here.g.norm(PETSc.NormType.INFINITY)
         cusp = work.norm(PETSc.NormType.INFINITY) > _CUSP * size
         mask.array[:] = 1.0 if cusp else _free(nlp, here, work, size)
         if not anywhere(user.run.comm, mask.array_r):
             return False
-        source, kind = user.source, "exact" if user.exact else "differences"
+        kind = "exact" if user.exact else "differences"
         curvature = owner.keep(make_hessian(kind, nlp, user)).at(here, y)
-        user.source = source
 
         def product(v: PETSc.Vec, result: PETSc.Vec) -> None:
             work.pointwiseMult(mask, v)
             curvature.mult(work, result)
             result.pointwiseMult(mask, result)
 
-        if anywhere(user.run.comm, mask.array_r == 0):
-            nlp.jacobian = owner.keep(Scaled(nlp.rows, nlp.variables)).of(nlp.jacobian, None, mask)
-            nlp.metric = None
-            if nlp.states is None or anywhere(user.run.comm, mask.array_r[nlp.states] == 0):
-                nlp.states = nlp.preconditioner = None  # their block is singular now
-        space = owner.keep(Fallbacks(nlp, automatic=True))
-        space.prepare(nlp.jacobian)
-        noise = 1e-6 if user.exact else 100 * math.sqrt(user.problem.derivative_error)
+        held = anywhere(user.run.comm, mask.array_r == 0)
+        problem = owner.keep(Frozen(nlp, mask)) if held else nlp
+        space = owner.keep(Fallbacks(problem, automatic=True))
+        space.prepare(problem.jacobian)
+        noise = (
+            _EXACT_NOISE
+            if user.exact
+            else _DIFFERENCE_NOISE * math.sqrt(user.problem.derivative_error)
+        )
         bend = negative_curvature(nlp, product, space, noise, direction)
         direction.pointwiseMult(mask, direction)
         direction.scale(-1.0 if direction.dot(here.g) > 0 else 1.0)
@@ -65,7 +69,7 @@ def _free(nlp: StandardForm, point: Point, gradient: PETSc.Vec, size: float) -> 
         return np.ones(point.x.getLocalSize())
     x, pull = point.x.array_r, gradient.array_r
     distance = np.where(pull > 0, x - nlp.bounds.lower, nlp.bounds.upper - x)
-    return np.asarray((np.abs(pull) <= 1e-4 * size) | (distance > 1e-3))
+    return np.asarray((np.abs(pull) <= _NO_FORCE * size) | (distance > _INACTIVE))
 
 
 def _descend(
@@ -74,17 +78,17 @@ def _descend(
     with Owner() as owner:
         trial = nlp.new_point(owner)
         reach = first_radius(nlp, here)
-        for length in (sign * reach * 0.03**k for k in (1, 2, 3) for sign in (1, -1)):
+        for length in (sign * reach * _CUT**k for k in _CUTS for sign in (1, -1)):
             trial.x.waxpy(length, direction, here.x)
             if nlp.bounds is not None:
                 inside = nlp.bounds.clip(trial.x.array_r)
-                if anywhere(nlp.run.comm, abs(inside - trial.x.array_r) > 1e-3 * abs(length)):
+                if anywhere(nlp.run.comm, abs(inside - trial.x.array_r) > _OUTSIDE * abs(length)):
                     continue
                 trial.x.array[:] = inside
             if nlp.evaluate(trial) and trial.violation <= max(abs(length), 2 * here.violation):
                 after, before = dots((y, trial.c), (y, here.c))
                 fall = here.f + before - trial.f - after
-                if fall > max(-0.1 * bend * length**2, 1e-9 * abs(here.f)):
+                if fall > max(-_SUFFICIENT * bend * length**2, _MEASURABLE * abs(here.f)):
                     trial.original.x.copy(out)
                     return True
     return False

@@ -15,10 +15,10 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
 from ptr.runtime.team import together
 from ptr.runtime.vectors import comm_of
-from ptr.solver import report, restart
+from ptr.solver import report
 from ptr.solver.observer import Callback, Observer
 from ptr.solver.result import Result
-from ptr.solver.supervisor import Course
+from ptr.solver.supervisor import Supervisor
 
 
 def solve(
@@ -75,16 +75,16 @@ def _solve(user: Evaluator, observer: Observer, x: PETSc.Vec, y: PETSc.Vec | Non
     _check_start(user, x, y)
     if options.checkpoint:
         checkpoint.check_writable(options.checkpoint, user.run.comm)
-    with Course(user) as course, np.errstate(all="ignore"):
+    with Supervisor(user) as supervisor, np.errstate(all="ignore"):
         if options.restart:
-            observer.history = restart.load(course)
+            observer.restart(supervisor)
         else:
-            course.begin(x, y)
-        status = course.follow(observer)
+            supervisor.begin(x, y)
+        status = supervisor.supervise(observer)
         if options.checkpoint:
-            observer.save(course)
-        result = report.conclude(course, status, observer.history)
-        report.announce(course, result)
+            observer.save(supervisor)
+        result = report.conclude(supervisor, status, observer.history)
+        report.announce(supervisor, result)
         return result
 
 

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Box, Point
+from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import EPSILON, Array, maxima, scramble, sums
 
@@ -23,8 +24,8 @@ _NEAR = 0.1
 @dataclass(frozen=True)
 class Verdict:
     """Attributes:
-    violation, optimality: Max norms, as the user sees them.
-    misfit: The 2-norm of the violation.
+    max_violation, optimality: Max norms, as the user sees them.
+    violation: The 2-norm of the constraints' excess over their limits.
     infeasibility, stationarity, complementarity: Multiples of what the test allows.
     gap: The sum of complementarity products that the test allows.
     effect: What the violation does to the objective, to first order. Where it raises the
@@ -33,9 +34,9 @@ class Verdict:
     """
 
     objective: float
-    violation: float
+    max_violation: float
     optimality: float
-    misfit: float
+    violation: float
     infeasibility: float
     stationarity: float
     complementarity: float
@@ -116,8 +117,11 @@ class StoppingTest(Owner):
             dual = max(dual, _ratio(residual_sum, options.tol * scale))
             effect = float(sums(self._comm, [self.y.array_r @ excess])[0])
             slack = max(slack, _ratio(product_sum, gap), _ratio(max(-effect, 0.0), gap))
-        optimality, misfit = max(residual, product), math.sqrt(square)
-        return Verdict(point.f, worst, optimality, misfit, primal, dual, slack, gap, abs(effect))
+        optimality, norm = max(residual, product), math.sqrt(square)
+        return Verdict(point.f, worst, optimality, norm, primal, dual, slack, gap, abs(effect))
+
+    def persist(self, archive: Archive) -> None:
+        archive.fields("scales", self.scales)
 
     def excess(self, point: Point) -> Array:
         """How far each of this rank's constraints lies beyond its limits."""
@@ -180,7 +184,7 @@ class StoppingTest(Owner):
             x.array[:] = 0.99 * point.x.array_r + 0.01 * self._extent(point)
             if user.bounds is not None:
                 x.array[:] = user.bounds.clip(x.array_r)
-            user.run.counts["gradients"] += 1
+            user.run.count("gradients")
             user.call("derivatives", user.problem.gradient, x, g)
             g.axpy(-1.0, point.g)
             change = 100 * float(g.norm(PETSc.NormType.N1))

@@ -1,4 +1,4 @@
-"""The course of a solve: legs of methods and of restoration, until one ends it."""
+"""The supervisor: it runs phases, and carries out the transitions between them."""
 
 import math
 from collections.abc import Callable
@@ -6,29 +6,43 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
+from ptr.methods.presets import RESTORATION
 from ptr.model.evaluator import Evaluator
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
 from ptr.runtime.status import Status
-from ptr.runtime.vectors import anywhere
 from ptr.solver.best import Best
-from ptr.solver.ending import Endings
-from ptr.solver.phase import Leg, UnusableStart
-from ptr.solver.plan import RESTORATION, Attempt, plan
+from ptr.solver.phase import Phase, UnusableStart
+from ptr.solver.plan import Attempt, plan
 from ptr.solver.saddle import leave_saddle
 from ptr.solver.stopping import StoppingTest
+from ptr.solver.transitions import (
+    MOST_RESTORATIONS,
+    STUCK,
+    Event,
+    Situation,
+    State,
+    Transition,
+    choose,
+)
 
-_RESTORATIONS, _SADDLES, _LARGEST_CHECKED, _LEAST_SHARE = 6, 5, 5000, 300
+# How far inside its bounds a phase starts: from a guess, from a point of ours, from a solution.
 _COLD, _NEAR, _WARM = 1e-2, 1e-3, 1e-6
+_MOST_SADDLES = 5  # each costs a whole new phase
+_SHARES, _LEAST_SHARE = 6, 300  # an attempt's part of `max_it` leaves most for the last one
+# The method's own steps are the faster ones, so the first restorations hand back early.
+_EARLY_RESTORATIONS, _EARLY_REDUCTION = 2, 0.1
+_LOWER, _SAME = 0.999, 1 + 1e-6  # violations closer than these belong to one local minimum
 
 
 @dataclass
-class CourseState:
+class _State:
     """Attributes:
     attempt, began: The place in the plan, and the iteration at which that attempt began.
-    method, hessian, push: This leg's, with how far inside its bounds it began.
-    entry_misfit: The violation at which restoration began.
-    least_misfit: The least violation that restoration has shown to be a local minimum.
+    method, hessian, push: This phase's, with how far inside its bounds it began.
+    setbacks: How often this attempt's method has been stuck.
+    entry_violation: The violation at which restoration began.
+    least_violation: The least violation that restoration has shown to be a local minimum.
     """
 
     iteration: int = 0
@@ -37,22 +51,25 @@ class CourseState:
     method: str = ""
     hessian: str = ""
     push: float = _COLD
-    restorations: int = 0
+    setbacks: int = 0
     saddles: int = 0
-    entry_misfit: float = 0.0
-    least_misfit: float = math.inf
+    entry_violation: float = 0.0
+    least_violation: float = math.inf
 
 
-class Course(Owner):
-    """`verdict` is on the point of the current `leg`. Every call is collective."""
+class Supervisor(Owner):
+    """`verdict` is on the point of the current `phase`. Every call is collective."""
 
-    leg: Leg
+    phase: Phase
 
     def __init__(self, user: Evaluator) -> None:
-        self.user, self.run, self._plan = user, user.run, plan(user)
-        self.state, self.endings = CourseState(), Endings()
+        self.user, self.run, self._plan, self._state = user, user.run, plan(user), _State()
         self.test, self.best = self.keep(StoppingTest(user)), self.keep(Best(user))
         self._start, self._origin = self.new_vector(user.variables), self.new_vector(user.variables)
+
+    @property
+    def iteration(self) -> int:
+        return self._state.iteration
 
     def begin(self, start: PETSc.Vec, multipliers: PETSc.Vec | None) -> None:
         start.copy(self._start)
@@ -60,164 +77,175 @@ class Course(Owner):
             self.run.note(f"auto chose {self._plan[0].method}")
         self._open(self._plan[0], start, _COLD if multipliers is None else _WARM, multipliers)
 
-    def follow(self, observe: Callable[["Course"], Status | None]) -> Status:
-        """`observe` sees every iteration, and may end the solve."""
+    def supervise(self, observe: Callable[["Supervisor"], Status | None]) -> Status:
+        """Runs the solve to its end. `observe` sees every iteration, and may end it."""
         status = self._limit(observe(self))
         while status is None:
-            ending = self.endings.check(self.leg, self.verdict, self.best) or self._handover()
-            if ending is not None:
-                status = self._go_on(ending)
+            self.phase.termination.record(self.verdict)
+            if event := self._event_before_iteration():
+                status = self._handle(event)
                 continue
-            ending = self.leg.iterate(self.verdict)
-            self.state.iteration += 1
-            self._judge()
-            if ending is not None:
-                solved = self.verdict.converged or self.endings.polishing
-                status = self._go_on(Status.CONVERGED if solved else ending)
+            if stuck := self._iterate():
+                status = self._handle(self._event_when_stuck(stuck))
             stop = observe(self)
             status = status or self._limit(stop)
         return status
 
+    def _iterate(self) -> Status | None:
+        state, stuck = self._state, self.phase.iterate(self.verdict)
+        state.iteration += 1
+        self._judge()
+        if stuck is Status.INFEASIBLE:
+            state.least_violation = min(state.least_violation, self.verdict.violation)
+        return stuck
+
     def _limit(self, stop: Status | None) -> Status | None:
-        exhausted = self.state.iteration >= self.run.options.max_it
+        exhausted = self.iteration >= self.run.options.max_it
         return stop or (Status.ITERATION_LIMIT if exhausted else None)
 
-    def _handover(self) -> Status | None:
-        """Whether the plan has a better use for the next iterations."""
-        state = self.state
-        spent = state.iteration - state.began
-        if self.leg.restoring and self._restored():
-            return Status.STALLED
-        if state.saddles and spent >= _LEAST_SHARE:
-            return Status.ITERATION_LIMIT
-        last = state.attempt + 1 == len(self._plan)
-        share = max(self.run.options.max_it / 6, _LEAST_SHARE)
-        return Status.ITERATION_LIMIT if spent >= share and not last else None
+    def _event_before_iteration(self) -> Event | None:
+        state, phase, spent = self._state, self.phase, self.iteration - self._state.began
+        was_feasible = not self.best.violation
+        if event := phase.termination.event(self.verdict, phase.point.x, was_feasible=was_feasible):
+            return event
+        if self._is_restored():
+            return Event.RESTORED
+        share = max(self.run.options.max_it / _SHARES, _LEAST_SHARE)
+        # Below a saddle there is a first-order point to fall back on, so the search is short.
+        if (state.saddles and spent >= _LEAST_SHARE) or (self._attempts_left and spent >= share):
+            return Event.ITERATION_LIMIT
+        return None
 
-    def _go_on(self, ending: Status) -> Status | None:
-        """Opens the next leg, or returns the status of the whole solve."""
+    def _event_when_stuck(self, status: Status) -> Event:
+        if self.verdict.converged or self.phase.termination.polishing:
+            return Event.CONVERGED
+        return Event.RESTORED if self._is_restored() else Event.of(status)
+
+    def _is_restored(self) -> bool:
+        verdict, state = self.verdict, self._state
+        early = verdict.violation < _EARLY_REDUCTION * state.entry_violation
+        enough = verdict.feasible or (early and state.setbacks <= _EARLY_RESTORATIONS)
+        return self.phase.state is State.RESTORATION and enough
+
+    @property
+    def _attempts_left(self) -> bool:
+        return self._state.attempt + 1 < len(self._plan)
+
+    def _handle(self, event: Event) -> Status | None:
+        """Opens the next phase, or returns the status of the whole solve."""
+        self._state.setbacks += self.phase.state is State.OPTIMALITY and event in STUCK
         try:
-            if ending is Status.CONVERGED:
-                return None if self._leave_saddle() else ending
-            if ending is Status.UNBOUNDED or self.best.converged or not self.leg.nlp.n:
-                return ending
-            if ending is not Status.ITERATION_LIMIT:
-                carry_on = self._after_restoration if self.leg.restoring else self._after_method
-                if carry_on(ending):
-                    return None
-            return None if self._next_attempt(ending) else self._failure(ending)
+            return self._apply(choose(self.phase.state, event, self._situation()), event)
         except UnusableStart:
-            self.best.is_current = False  # the Jacobian is no longer that of the leg's point
+            self.best.leave()  # the Jacobian is no longer that of the phase's point
             return Status.EVALUATION_ERROR
 
-    def _leave_saddle(self) -> bool:
-        state, wanted = self.state, self.run.options.second_order
-        cheap = self.user.n <= _LARGEST_CHECKED or self.leg.method.saw_saddle
-        if wanted == "no" or (wanted == "auto" and not cheap) or self.user.constant_objective:
-            return False
-        if state.saddles >= _SADDLES or not self.best.is_current:
-            return False
+    def _situation(self) -> Situation:
+        state, best = self._state, self.best
+        lower = 0 < best.violation < _LOWER * state.least_violation
+        return Situation(
+            feasible=self.verdict.feasible,
+            solved=best.converged,
+            movable=self.phase.nlp.n > 0,
+            may_be_saddle=self._may_be_saddle(),
+            setbacks=state.setbacks,
+            better_start=lower and not best.is_current,
+            attempts_left=self._attempts_left,
+        )
+
+    def _may_be_saddle(self) -> bool:
+        wanted, user = self.run.options.second_order, self.user
+        cheap = user.n <= self.run.thresholds.second_order or self.phase.method.saw_saddle
+        due = wanted == "yes" or (wanted == "auto" and cheap)
+        possible = self.best.is_current and not user.constant_objective
+        return due and possible and self._state.saddles < _MOST_SADDLES
+
+    def _apply(self, transition: Transition, event: Event) -> Status | None:
+        state = self._state
+        match transition:
+            case Transition.FINISH:
+                return event.status
+            case Transition.RETURN_SOLUTION:
+                return Status.CONVERGED
+            case Transition.GIVE_UP:
+                if self.best.violation and state.least_violation <= _SAME * self.best.violation:
+                    return Status.INFEASIBLE
+                return Status.STALLED if event is Event.INFEASIBLE else event.status
+            case Transition.CHECK_CURVATURE:
+                return self._check_curvature()
+            case Transition.RESTART_METHOD:
+                self._open(self._plan[state.attempt], self.phase.point.x, _NEAR)
+            case Transition.RESTORE:
+                self._restore(self.phase.point.x)
+            case Transition.RESTORE_FROM_BEST:
+                state.setbacks = MOST_RESTORATIONS + 1  # it is this attempt's last
+                self._restore(self.best.x)
+            case Transition.NEXT_ATTEMPT:
+                self._next_attempt(event)
+        return None
+
+    def _check_curvature(self) -> Status | None:
+        state = self._state
         with Owner() as owner:
             lower = owner.new_vector(self._origin)
-            if not leave_saddle(self.user, self.leg.point, self.test.y, lower):
-                return False
+            if not leave_saddle(self.user, self.phase.point, self.test.y, lower):
+                return Status.CONVERGED
             state.saddles, state.began = state.saddles + 1, state.iteration
             self.run.note("a saddle point was left along negative curvature")
-            return self._open(self._plan[state.attempt], lower, _NEAR)
+            self._open(self._plan[state.attempt], lower, _NEAR)
+        return None
 
-    def _after_method(self, ending: Status) -> bool:
-        state = self.state
-        state.restorations += 1
-        if self.verdict.feasible:  # a fresh start forgets a collapsed radius or a spoilt Hessian
-            return state.restorations == 1 and self._open(self.leg.attempt, self.leg.point.x, _NEAR)
-        return state.restorations <= _RESTORATIONS and self._restore(self.leg.point.x)
-
-    def _after_restoration(self, ending: Status) -> bool:
-        state = self.state
-        if ending is Status.INFEASIBLE:
-            state.least_misfit = min(state.least_misfit, self.verdict.misfit)
-        if self._restored():
-            return self._open(self._plan[state.attempt], self.leg.point.x, _NEAR)
-        # `infeasible` must describe the point returned, which is the least violated one.
-        elsewhere = 0 < self.best.misfit < 0.999 * state.least_misfit and not self.best.is_current
-        if not elsewhere or state.restorations > _RESTORATIONS:
-            return False
-        state.restorations = _RESTORATIONS + 1
-        return self._restore(self.best.x)
-
-    def _restore(self, x: PETSc.Vec) -> bool:
+    def _restore(self, x: PETSc.Vec) -> None:
         self._open(Attempt(RESTORATION, "exact" if self.user.exact else "differences"), x, _COLD)
-        self.state.entry_misfit = self.verdict.misfit
-        return True
+        self._state.entry_violation = self.verdict.violation
 
-    def _restored(self) -> bool:
-        """The method's own steps are the faster ones, once they have been got going again."""
-        verdict, state = self.verdict, self.state
-        early = state.restorations <= 2 and verdict.misfit < 0.1 * state.entry_misfit
-        return verdict.feasible or early
-
-    def _next_attempt(self, ending: Status) -> bool:
-        state = self.state
-        if state.attempt + 1 == len(self._plan):
-            return False
+    def _next_attempt(self, event: Event) -> None:
+        state = self._state
         last, following = self._plan[state.attempt : state.attempt + 2]
         hessian = f" with {following.hessian}" * (following.hessian != last.hessian)
         self.run.note(
-            f"{last.method} ended with {ending} at iteration {state.iteration},"
+            f"{last.method} ended with {event.status} at iteration {state.iteration},"
             f" so auto tried {following.method}{hessian} from the start"
         )
-        state.attempt, state.began, state.restorations = state.attempt + 1, state.iteration, 0
-        return self._open(following, self._start, _COLD)
-
-    def _failure(self, ending: Status) -> Status:
-        """`infeasible` needs the best point to be one from which restoration found no way down."""
-        if self.best.misfit and self.state.least_misfit <= self.best.misfit * (1 + 1e-6):
-            return Status.INFEASIBLE
-        return Status.STALLED if ending is Status.INFEASIBLE else ending
+        state.attempt, state.began, state.setbacks = state.attempt + 1, state.iteration, 0
+        self._open(following, self._start, _COLD)
 
     def _open(
         self, attempt: Attempt, x: PETSc.Vec, push: float, y: PETSc.Vec | None = None
-    ) -> bool:
-        previous = getattr(self, "leg", None)
-        self.leg = self.keep(Leg(self.user, attempt, x, push))
+    ) -> None:
+        state, previous = self._state, getattr(self, "phase", None)
+        self.phase = self.keep(Phase(self.user, attempt, x, push))
         x.copy(self._origin)
         self.release(previous)
-        self.state.method, self.state.hessian = attempt.method, attempt.hessian
-        self.state.push, self.endings = push, Endings()
-        self.leg.start(y)
+        state.method, state.hessian, state.push = attempt.method, attempt.hessian, push
+        self.phase.start(y)
         self._judge()
-        return True
 
     def _judge(self) -> None:
-        leg, method = self.leg, self._plan[self.state.attempt].method
-        self.verdict = leg.judge(self.test)
-        self.best.offer(self.verdict, leg.point.x, self.test.y, method, leg.method.backend)
+        phase, method = self.phase, self._plan[self._state.attempt].method
+        phase.export_multipliers(self.test.y)
+        self.verdict = self.test.judge(phase.point)
+        self.best.offer(self.verdict, phase.point.x, self.test.y, method, phase.method.backend)
 
     def persist(self, archive: Archive) -> None:
-        """A leg is built again from its origin, which fixes its scaling, before it is loaded."""
-        state = self.state
-        for name, part in (
-            ("course", state),
-            ("endings", self.endings),
-            ("scales", self.test.scales),
-        ):
-            archive.fields(name, part)
+        """A phase is built again from its origin, which fixes its scaling, before it is loaded."""
+        state = self._state
+        archive.fields("supervisor", state)
         archive.vector("start", self._start)
         archive.vector("origin", self._origin)
+        self.test.persist(archive)
         self.best.persist(archive)
         if archive.loading:
             attempt = Attempt(state.method, state.hessian)
-            self.leg = self.keep(Leg(self.user, attempt, self._origin, state.push))
-        self.leg.method.persist(archive)
+            self.phase = self.keep(Phase(self.user, attempt, self._origin, state.push))
+        self.phase.persist(archive)
 
-    def resume(self) -> bool:
+    def resume(self, *, same_test: bool) -> bool:
         """After loading. Tells whether the point can be evaluated."""
-        nlp, method = self.leg.nlp, self.leg.method
-        x = method.point.x.array_r
-        if anywhere(self.run.comm, nlp.bounds is not None and nlp.bounds.clip(x) != x):
-            return False
-        if not (nlp.evaluate(method.point) and nlp.differentiate(method.point)):
-            return False
-        method.resume()
-        self._judge()
-        return True
+        if not same_test:  # what passed the old stopping test may fail this one
+            self.best.forget()
+            self.phase.termination.forget_convergence()
+        resumed = self.phase.resume()
+        if resumed:
+            self._judge()
+        return resumed

@@ -11,7 +11,13 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import dots, scramble
 from ptr.steps.geometry import to_sphere
 
-_SLACK = 0.1
+_SLACK = 0.1  # their sigma: the share by which a step may miss the radius, or the least value
+_MOST_SHIFTS, _CLOSED = 60, 1e-12  # a bracket that is this narrow holds no better shift
+_INVERSE_ITERATIONS = 3  # the matrix is nearly singular in the hard case, so few are needed
+_FLAT = 0.9  # the share of the curvature along z that the shift alone accounts for
+_SLIGHT, _NOTHING = 1e-3, 1e-25  # the shift's term in the model: beside the slope, and outright
+_LEAST_GUESS, _LEAST_RETRY = 1e-30, 1e-8  # shifts to try where the gradient gives no scale
+_GROWTH, _INWARDS = 10, 1e-3  # their safeguards, without an upper limit and with one
 
 
 def hebden(shift: float, length: float, slope: float, radius: float) -> float:
@@ -31,9 +37,9 @@ class MoreSorensen(Owner):
 
     def solve(self, gradient: PETSc.Vec, radius: float, d: PETSc.Vec) -> bool:
         """Tells whether it found a step."""
-        guess = max(gradient.norm() / radius, 1e-30)
+        guess = max(gradient.norm() / radius, _LEAST_GUESS)
         low, high, shift, found = 0.0, math.inf, 0.0, False
-        for _ in range(60):
+        for _ in range(_MOST_SHIFTS):
             proposal = math.nan
             if self._factor(shift):
                 self._solve(gradient, d)
@@ -54,7 +60,7 @@ class MoreSorensen(Owner):
                     proposal = hebden(shift, length, -d.dot(self._image) / length, radius)
             else:
                 low = shift
-            if high - low <= 1e-12 * low:
+            if high - low <= _CLOSED * low:
                 break
             shift = safeguard(proposal, low, high, guess)
         if found:
@@ -70,7 +76,7 @@ class MoreSorensen(Owner):
         """
         z = self._lowest
         scramble(z)
-        for _ in range(3):
+        for _ in range(_INVERSE_ITERATIONS):
             self._solve(z, self._image)
             square, quotient = dots((self._image, self._image), (self._image, z))
             if not 0 < square < math.inf:
@@ -78,8 +84,8 @@ class MoreSorensen(Owner):
             z.axpby(1 / math.sqrt(square), 0.0, self._image)
         curvature = quotient / square  # z'(H + shift I) z
         start, cross, slope = dots((d, d), (d, z), (d, gradient))
-        if curvature > 0.9 * shift:  # H is flat along z, so the radius need not be reached
-            return shift * radius**2 <= -1e-3 * slope or shift * radius**2 < 1e-25, 0.0
+        if curvature > _FLAT * shift:  # H is flat along z, so the radius need not be reached
+            return shift * radius**2 <= -_SLIGHT * slope or shift * radius**2 < _NOTHING, 0.0
         reach = to_sphere(start, abs(cross), 1.0, radius)
         finished = reach**2 * curvature <= _SLACK * (shift * radius**2 - slope)
         if finished:
@@ -92,5 +98,5 @@ def safeguard(proposal: float, low: float, high: float, guess: float) -> float:
     if low < proposal < high:
         return proposal
     if high == math.inf:
-        return max(10 * low, guess, 1e-8 if low else 0.0)
-    return max(math.sqrt(low * high), low + 1e-3 * (high - low))
+        return max(_GROWTH * low, guess, _LEAST_RETRY if low else 0.0)
+    return max(math.sqrt(low * high), low + _INWARDS * (high - low))

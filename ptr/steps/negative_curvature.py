@@ -10,7 +10,9 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import scramble
 from ptr.steps.steihaug import Steihaug, Stop, Subproblem, Subspace
 
-_ITERATIONS = 100
+_ITERATIONS = 100  # enough to meet any eigenvalue that is not small beside the largest
+_TOLERANCE = 1e-5  # CG that gets this far without meeting negative curvature has none to meet
+_NO_RADIUS = 1e50
 
 
 def negative_curvature(
@@ -22,10 +24,11 @@ def negative_curvature(
     hides (Royer, O'Neill and Wright). `noise` is the relative error of the products.
     """
     with Owner() as owner:
-        cg, image = owner.keep(Steihaug(nlp)), owner.new_vector(nlp.variables)
-        scramble(cg.residual, seed=1)
-        product(cg.residual, image)
-        margin = noise * image.norm() / cg.residual.norm()
+        cg = owner.keep(Steihaug(nlp, "curvature cg"))
+        probe, image = owner.new_vector(nlp.variables), owner.new_vector(nlp.variables)
+        scramble(probe, seed=1)
+        product(probe, image)
+        margin = noise * image.norm() / probe.norm()
         if not 0 < margin < math.inf:
             return 0.0
 
@@ -34,11 +37,8 @@ def negative_curvature(
             out.axpy(margin, v)
 
         direction.zeroEntries()
-        model = Subproblem(shifted, space, 1e-5, min(2 * nlp.n, _ITERATIONS))
-        steps = nlp.run.counts["cg"]
-        stop = cg.solve(model, 1e50, direction)
-        nlp.run.counts["cg"] = steps  # the count is of the work that computes steps
-        if stop is not Stop.NEGATIVE_CURVATURE:
+        model = Subproblem(shifted, space, _TOLERANCE, min(2 * nlp.n, _ITERATIONS))
+        if cg.solve(model, probe, _NO_RADIUS, direction) is not Stop.NEGATIVE_CURVATURE:
             return 0.0
         direction.axpby(1 / cg.direction.norm(), 0.0, cg.direction)
         product(direction, image)

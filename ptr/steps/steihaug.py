@@ -14,6 +14,13 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import dots
 from ptr.steps.geometry import to_sphere
 
+_NEARLY_EXACT = 1e-10
+_SWEEPS = 5  # CG needs one iteration a dimension in exact arithmetic, and more with rounding
+
+
+def iteration_limit(dimension: int, spare: int) -> int:
+    return _SWEEPS * dimension + spare
+
 
 class Subspace(Protocol):
     """Where CG moves, and its preconditioner. See `Backend.reduce`."""
@@ -46,7 +53,7 @@ class Subproblem:
     space: Subspace
     rtol: float
     limit: int
-    inner_rtol: float = 1e-10
+    inner_rtol: float = _NEARLY_EXACT
     patience: int = 1
     mass: Callable[[PETSc.Vec], PETSc.Vec] = lambda v: v
     outside: Callable[[PETSc.Vec], bool] | None = None
@@ -56,27 +63,32 @@ class Steihaug(Owner):
     """Two reductions an iteration, beside those of the subspace.
 
     Attributes:
-        residual: Holds the model's gradient at `step` on entry, and is used up.
         direction: The last direction, which has the negative curvature if CG found any.
         decrease: What the last solve took off the model.
     """
 
-    def __init__(self, nlp: Nlp) -> None:
-        self._counts = nlp.run.counts
-        self.residual, self.direction, self._image = (
-            self.new_vector(nlp.variables) for _ in range(3)
-        )
+    def __init__(self, nlp: Nlp, counter: str = "cg") -> None:
+        """`counter` is the run's count that its iterations go to."""
+        self._run, self._counter = nlp.run, counter
+        self.direction, self._image = (self.new_vector(nlp.variables) for _ in range(2))
 
-    def solve(self, model: Subproblem, radius: float, step: PETSc.Vec, square: float = 0.0) -> Stop:
-        """Advances `step`, whose squared length is `square`."""
-        r, p, space = self.residual, self.direction, model.space
+    def solve(
+        self,
+        model: Subproblem,
+        gradient: PETSc.Vec,
+        radius: float,
+        step: PETSc.Vec,
+        square: float = 0.0,
+    ) -> Stop:
+        """Advances `step`, whose squared length is `square`. It uses up the gradient there."""
+        r, p, space = gradient, self.direction, model.space
         t = space.reduce(r, model.inner_rtol)
         rho = first = r.dot(t)
         beta, small, self.decrease = 0.0, 0, 0.0
         for _ in range(model.limit):
             if not rho > 0:
                 return Stop.SOLVED
-            self._counts["cg"] += 1
+            self._run.count(self._counter)
             space.expand(t, model.inner_rtol)
             p.axpby(-1.0, beta, t)
             model.product(p, self._image)

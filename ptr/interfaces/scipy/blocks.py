@@ -12,9 +12,8 @@ from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import Pattern, shell
 from ptr.runtime.resources import Owner
 from ptr.runtime.team import Team
+from ptr.runtime.thresholds import DENSIFIED_OPERATOR
 from ptr.runtime.vectors import Array, comm_of, gather, scatter
-
-DENSIFY_UP_TO = 200  # variables; an operator then costs at most this many products a point
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ def read_matrix(matrix: Any, shape: tuple[int, int], label: str) -> Any:
     """A copy as `Entries`, or else a large operator as it is."""
     if hasattr(matrix, "matvec"):
         _check_shape(tuple(matrix.shape), shape, label)
-        if shape[1] > DENSIFY_UP_TO:
+        if shape[1] > DENSIFIED_OPERATOR:
             return matrix
         matrix = np.column_stack([np.ravel(matrix.matvec(unit)) for unit in np.eye(shape[1])])
     if hasattr(matrix, "tocsr") and len(matrix.shape) == 2:

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ptr.interfaces.scipy.blocks import DENSIFY_UP_TO, Block, BlockMatrix, numbers
+from ptr.interfaces.scipy.blocks import Block, BlockMatrix, numbers
 from ptr.interfaces.scipy.bounds import read_bounds
 from ptr.interfaces.scipy.differences import Box
 from ptr.interfaces.scipy.functions import Function, Objective, read_constraints
@@ -14,6 +14,7 @@ from ptr.model.problem import Problem
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
 from ptr.runtime.team import Team, together
+from ptr.runtime.thresholds import DENSIFIED_OPERATOR
 from ptr.runtime.vectors import Array, gather, scatter
 
 
@@ -72,7 +73,7 @@ class ReplicatedProblem(Problem, Owner):
         self._jacobians = self.keep(BlockMatrix(rows, self.start, self._team))
         self.jacobian = None if all(part.linear for part in parts) else self._jacobian
         # Only a large problem's matrix can be a shell, and only a call tells whether it is.
-        large = len(start) > DENSIFY_UP_TO
+        large = len(start) > DENSIFIED_OPERATOR
         with self._team.together():
             blocks = [
                 Block(part.jacobian(start), span.start)
@@ -83,7 +84,7 @@ class ReplicatedProblem(Problem, Owner):
 
     def _add_hessian(self, start: Array, rows: int) -> None:
         self._hessians = self.keep(BlockMatrix(self.start, self.start, self._team))
-        large = len(start) > DENSIFY_UP_TO
+        large = len(start) > DENSIFIED_OPERATOR
         blocks = self._hessian_blocks(start, 1.0, np.ones(rows)) if large else []
         self.hessian, self.hessian_matrix = self._hessian, self._hessians.fill(blocks)
 

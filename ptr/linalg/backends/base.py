@@ -18,15 +18,11 @@ class Backend(Owner, ABC):
     `rtol` is the relative accuracy that the caller needs, which a back end may exceed.
 
     Attributes:
-        strict: Whether to raise `Breakdown`. The last resort does its best instead.
-        levenberg: Whether `damped` exists.
-        tally: If set, `reduce` adds to it the y by whose J'y it changes the residual.
+        name: What it does, in words.
     """
 
     name: str
-    strict = True
-    levenberg = False
-    tally: PETSc.Vec | None = None
+    _last_resort = False
 
     def __init__(self, nlp: Nlp) -> None:
         self.nlp, self.run = nlp, nlp.run
@@ -43,20 +39,21 @@ class Backend(Owner, ABC):
         """Improves y, and with it the residual g + J'y."""
 
     @abstractmethod
-    def reduce(self, residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
+    def reduce(self, residual: PETSc.Vec, rtol: float, y: PETSc.Vec | None = None) -> PETSc.Vec:
         """The first half of t = Z inv(G) Z' residual, where Z spans the null space.
 
-        The residual is changed by some J'y, to keep it small. The result's inner product with
-        it is already that of t, so CG can stop before paying for `expand`. The result may be
-        the residual itself, and is valid until the next call.
+        The residual is changed by some J'dy, to keep it small, and dy is added to `y` if that is
+        given. The result's inner product with the residual is already that of t, so CG can stop
+        before paying for `expand`. The result may be the residual itself, and is valid until the
+        next call.
         """
 
     def expand(self, reduced: PETSc.Vec, rtol: float) -> None:
         """The second half, in place. A projection has nothing left to do."""
 
-    def damped(self, c: PETSc.Vec, step: PETSc.Vec, radius: float) -> None:
-        """The exact minimiser of |c + J step| within the radius."""
-        raise NotImplementedError
+    def damped(self, c: PETSc.Vec, step: PETSc.Vec, radius: float) -> bool:
+        """The exact minimiser of |c + J step| within the radius. Tells whether it has one."""
+        return False
 
     def precondition(self, diagonal: PETSc.Vec | None) -> None:
         """Offers a positive diagonal for G. A projection cannot use it."""
@@ -65,6 +62,10 @@ class Backend(Owner, ABC):
         """For `-ptr_view`."""
         return []
 
+    def make_last_resort(self) -> None:
+        """From now on it does its best, instead of raising `Breakdown`."""
+        self._last_resort = True
+
     def fail(self, reason: str) -> None:
-        if self.strict:
+        if not self._last_resort:
             raise Breakdown(reason)

@@ -1,6 +1,7 @@
 """Back ends on a basis B of J = [B N]: Lalee, Nocedal and Plantenga, section 4.3."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +12,12 @@ from ptr.linalg.backends.block import Factored, Iterated
 from ptr.linalg.backends.krylov import Krylov, overridden
 from ptr.linalg.backends.metric import mass_solver
 from ptr.linalg.backends.pivoting import choose_basis
+from ptr.linalg.basis_change import BasisChange
 from ptr.model.nlp import Nlp
 from ptr.runtime.archive import Archive
 from ptr.runtime.matrices import Product, is_assembled, pattern_key, shell
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, gather
-
-_WORST_CONDITION = 100.0
 
 
 def is_square(nlp: Nlp) -> bool:
@@ -29,8 +29,14 @@ def is_square(nlp: Nlp) -> bool:
 @dataclass
 class _Memory:
     chosen: bool
-    may_change: bool
-    ratios: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class _Orthogonal:
+    """A basis's null space, preconditioned by Z'Z."""
+
+    reduce: Callable[[PETSc.Vec, float], PETSc.Vec]
+    expand: Callable[[PETSc.Vec, float], None]
 
 
 class Basis(Backend):
@@ -39,14 +45,14 @@ class Basis(Backend):
     The basis is the problem's states, or all variables if n = m, or else chosen by pivoting.
     Vectors of the reduced space are kept at full length, with zeros in the basis.
 
+    G is the diagonal that was offered, or else the controls' block of the metric.
+
     Attributes:
-        orthogonal: Whether G is Z'Z, as in Algorithm 4.1. If not, G is the diagonal that was
-            offered, or else the controls' block of the metric.
-        projection: A back end that projects, which preconditions the solves with Z'Z.
-        may_change: Whether Heuristic I may choose a new basis at the next point.
+        change: The rule by which a chosen basis is replaced.
     """
 
-    def __init__(self, nlp: Nlp, *, iterative: bool) -> None:
+    def __init__(self, nlp: Nlp, *, iterative: bool, projection: Backend | None = None) -> None:
+        """`projection` is a back end that projects, which preconditions solves with Z'Z."""
         super().__init__(nlp)
         self._kind = "multigrid" if iterative else "lu"
         self._solver = self.keep(Iterated(nlp) if iterative else Factored(nlp, "nd"))
@@ -55,12 +61,11 @@ class Basis(Backend):
         self._whole = nlp.states is None and is_square(nlp) and (iterative or nlp.run.has("mumps"))
         self._chosen = not self._whole and nlp.states is None
         self._columns: PETSc.IS | None = None
-        self._ratios = (math.inf, 0.0)
+        self.change = BasisChange(nlp.run.options.basis_change)
         self._diagonal: PETSc.Vec | None = None
         self._gram: Krylov | None = None
         self._controls: Krylov | None = None
-        self.projection: Backend | None = None
-        self.orthogonal, self.may_change = False, True
+        self._projection = projection
         if not self._whole:
             self._reduced, self._work = (
                 self.new_vector(nlp.variables),
@@ -87,20 +92,15 @@ class Basis(Backend):
         self._place(self._y, self._nonbasic)
         self._block: PETSc.Mat | None = None
         self._key: tuple[int, int] | None = None
-        self._ratios, self._controls = (math.inf, 0.0), None
+        self._controls = None
+        self.change.reset()
 
     def prepare(self, jacobian: PETSc.Mat) -> None:
         self.jacobian = jacobian
-        if self._chosen and (self._columns is None or self._wants_change()):
+        if self._chosen and (self._columns is None or self.change.due):
             self._choose()
         with self.run.timing("factorisation"):
             self._solver.prepare(jacobian if self._whole else self._extract())
-
-    def _wants_change(self) -> bool:
-        """Heuristic I."""
-        rule, (least, most) = self.run.options.basis_change, self._ratios
-        suspect = self.may_change and most > _WORST_CONDITION * least
-        return rule == "always" or (rule == "heuristic" and suspect)
 
     def distrust(self) -> None:
         """Has a chosen basis replaced at the next point, whatever the rule."""
@@ -112,7 +112,7 @@ class Basis(Backend):
             columns = choose_basis(self.jacobian)
         if columns is None:
             raise Breakdown("the Jacobian is rank deficient")
-        self.run.counts["bases"] += 1
+        self.run.count("bases")
         self._select(columns)
 
     def _extract(self) -> PETSc.Mat:
@@ -156,8 +156,7 @@ class Basis(Backend):
                 x.zeroEntries()
         x.scale(-1.0)
         if self._chosen and (length := x.norm()) > 0:
-            ratio = b.norm() / length
-            self._ratios = (min(self._ratios[0], ratio), max(self._ratios[1], ratio))
+            self.change.record_solve(b.norm() / length)
 
     def newton(self, c: PETSc.Vec, step: PETSc.Vec, rtol: float) -> None:
         self._solve(c, step if self._whole else self._y, rtol)
@@ -182,19 +181,27 @@ class Basis(Backend):
         vector.axpy(1.0, self._work)
         vector.pointwiseMult(vector, self._nonbasic)
 
-    def reduce(self, residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
+    def orthogonal(self) -> _Orthogonal:
+        """The null space with G = Z'Z, as in Algorithm 4.1."""
+
+        def reduce(residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
+            self._transposed_basis(residual, rtol)
+            self._gram = self._gram or self._make_gram()
+            self._gram.solve(residual, self._reduced, min(rtol, 1e-4))
+            return self._reduced
+
+        return _Orthogonal(self.reduce if self._whole else reduce, self.expand)
+
+    def reduce(self, residual: PETSc.Vec, rtol: float, y: PETSc.Vec | None = None) -> PETSc.Vec:
         if self._whole:
-            if self.tally is not None:
-                self.multipliers(residual, self.tally, rtol)
+            if y is not None:
+                self.multipliers(residual, y, rtol)
             residual.zeroEntries()
             return residual
         self._transposed_basis(residual, rtol)
-        if self.tally is not None:
-            self.tally.axpy(1.0, self._y)
-        if self.orthogonal:
-            self._gram = self._gram or self._make_gram()
-            self._gram.solve(residual, self._reduced, min(rtol, 1e-4))
-        elif self._diagonal is not None:
+        if y is not None:
+            y.axpy(1.0, self._y)
+        if self._diagonal is not None:
             self._reduced.pointwiseDivide(residual, self._diagonal)
         elif self.nlp.metric is not None:
             self._controls = self._controls or self._make_control_metric(self.nlp.metric)
@@ -222,9 +229,9 @@ class Basis(Backend):
 
         def inverse(r: PETSc.Vec, out: PETSc.Vec) -> None:
             """Z inv(Z'Z) Z' is the orthogonal projection (section 6), so that gives inv(Z'Z)."""
-            assert self.projection is not None
+            assert self._projection is not None
             r.copy(out)
-            out.pointwiseMult(self.projection.reduce(out, 1e-8), self._nonbasic)
+            out.pointwiseMult(self._projection.reduce(out, 1e-8), self._nonbasic)
 
         limit = 2 * self.nlp.n + 10 if overridden(self.run, "basis_") else 20
         settings = {"ksp_type": "cg", "ksp_max_it": limit}
@@ -253,7 +260,7 @@ class Basis(Backend):
         """A chosen basis is stored as each basic variable's row number, counted from one."""
         if not self._chosen:
             return
-        memory = _Memory(self._columns is not None, self.may_change, self._ratios)
+        memory = _Memory(self._columns is not None)
         archive.fields("basis", memory)
         if memory.chosen:
             self._work.zeroEntries()
@@ -264,7 +271,7 @@ class Basis(Backend):
             if archive.loading:
                 columns = np.argsort(gather(self._work))[-self.nlp.m :]
                 self._select(columns[slice(*self._y.getOwnershipRange())])
-        self.may_change, self._ratios = memory.may_change, memory.ratios
+        self.change.persist(archive)
 
     def solvers(self) -> list[PETSc.KSP]:
         return [solver.ksp for solver in self._solver.solvers()]

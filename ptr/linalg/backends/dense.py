@@ -15,7 +15,6 @@ class Dense(Projection):
 
     name = "dense (SVD)"
     full_rank = False
-    levenberg = True
 
     def _factor(self) -> None:
         rows, columns, values = local_entries(self.jacobian)
@@ -33,17 +32,17 @@ class Dense(Projection):
     def _fit(self, residual: PETSc.Vec, y: PETSc.Vec, rtol: float) -> None:
         scatter(self._left @ (self._right @ gather(residual) / self._values), y)
 
-    def reduce(self, residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
+    def reduce(self, residual: PETSc.Vec, rtol: float, y: PETSc.Vec | None = None) -> PETSc.Vec:
         whole = gather(residual)
-        if self.tally is not None:
+        if y is not None:
             self._fit(residual, self._change, rtol)
-            self.tally.axpy(-1.0, self._change)
+            y.axpy(-1.0, self._change)
         for _ in range(2):
             whole -= (self._right @ whole) @ self._right
         scatter(whole * (len(self._values) < self.nlp.n), residual)
         return residual
 
-    def damped(self, c: PETSc.Vec, step: PETSc.Vec, radius: float) -> None:
+    def damped(self, c: PETSc.Vec, step: PETSc.Vec, radius: float) -> bool:
         """Lalee, Nocedal and Plantenga's (4.3), with rho from Hebden's iteration."""
         gradient, rho = self._values * (gather(c) @ self._left), 0.0
         for _ in range(100):
@@ -54,6 +53,7 @@ class Dense(Projection):
                 break
             rho += (length / radius - 1) / ((coefficients / length) ** 2 @ (1 / curvatures))
         scatter(-coefficients @ self._right, step)
+        return True
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:

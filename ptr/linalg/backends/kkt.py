@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ptr.linalg.backends.krylov import Krylov, factorisation
 from ptr.linalg.curvature import Curvature
 from ptr.model.nlp import Nlp
-from ptr.runtime.matrices import Pattern, local_entries, pattern_key
+from ptr.runtime.matrices import Pattern, is_assembled, local_entries, pattern_key
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, sums
 
@@ -49,6 +49,13 @@ class KktSolver(Owner):
         self._pattern: Pattern | None = None
         self._solver: Krylov | None = None
         self._pivot_tolerance, self._workspace = _FIRST_PIVOT_TOLERANCE, 100
+
+    def obstacle(self, curvature: Curvature, jacobian: PETSc.Mat) -> str | None:
+        """Why this matrix's inertia cannot be found, if it cannot."""
+        if not self.has_inertia:
+            return "this PETSc has no MUMPS"
+        explicit = curvature.explicit and is_assembled(jacobian)
+        return None if explicit else "a derivative is not assembled"
 
     def load(self, curvature: Curvature, jacobian: PETSc.Mat) -> None:
         """Takes the entries at a new point."""

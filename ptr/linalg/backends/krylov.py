@@ -96,7 +96,7 @@ class Krylov(Owner):
         with self._run.timing("linear solves"):
             (self.ksp.solveTranspose if transposed else self.ksp.solve)(b, x)
         if self.ksp.getType() != "preonly":
-            self._run.counts["linear"] += self.ksp.getIterationNumber()
+            self._run.count("linear", self.ksp.getIterationNumber())
         return bool(self.ksp.getConvergedReason() > 0)
 
     def describe(self) -> str:

@@ -23,7 +23,7 @@ from ptr.runtime.matrices import (
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import anywhere, comm_of, sums
 
-_LARGEST_REDUNDANT, _SAMPLE = 200_000, 30_000
+_SAMPLE = 30_000
 
 
 class _Normal(Projection):
@@ -110,7 +110,8 @@ class Cholesky(_Normal):
         self._substructured = None
         if _has_empty_rows(self.jacobian):
             raise Breakdown("the Jacobian has an empty row")
-        if not run.has("mumps") and run.comm.size > 1 and self.nlp.m > _LARGEST_REDUNDANT:
+        large = self.nlp.m > run.thresholds.redundant_cholesky
+        if not run.has("mumps") and run.comm.size > 1 and large:
             self.fail("this PETSc has no MUMPS")
         self._explicit(factorisation(run, "cholesky"))
 

@@ -66,8 +66,8 @@ class Projection(Backend):
     def multipliers(self, residual: PETSc.Vec, y: PETSc.Vec, rtol: float) -> None:
         self._project(residual, y, rtol)
 
-    def reduce(self, residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
-        self._project(residual, self.tally, rtol)
+    def reduce(self, residual: PETSc.Vec, rtol: float, y: PETSc.Vec | None = None) -> PETSc.Vec:
+        self._project(residual, y, rtol)
         return self._metric.solve(residual)
 
     def _project(self, residual: PETSc.Vec, y: PETSc.Vec | None, rtol: float) -> None:

@@ -3,14 +3,12 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.model.nlp import Box, Nlp, Point, Reformulation
+from ptr.model.nlp import Box, HessianSource, Nlp, Point, Reformulation
 from ptr.runtime.matrices import Scaled, is_assembled, local_entries
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array
 
-_STEEPEST = 100.0
-_SMALLEST_FACTOR = 1e-8
-_GRID_SIZE = 1000
+_STEEPEST, _SMALLEST_FACTOR = 100.0, 1e-8  # Waechter and Biegler, section 3.8
 
 
 class Scaling(Reformulation):
@@ -32,7 +30,7 @@ class Scaling(Reformulation):
 
     def _objective_factor(self, point: Point) -> float:
         steepness = point.g.norm(PETSc.NormType.INFINITY)
-        if steepness >= 1 or self.n < _GRID_SIZE:
+        if steepness >= 1 or self.n <= self.run.thresholds.discrete_problem:
             return float(_shrinking(np.array(steepness)))
         # A discretised integral carries the cell volume, about 1/n, which no method should see.
         return float(2.0 ** np.floor(-np.log2(max(steepness, 1 / self.n))))
@@ -41,7 +39,8 @@ class Scaling(Reformulation):
         jacobian = self.parent.jacobian
         # Row factors would spoil the symmetry and the preconditioner of a PDE's operator.
         operator = self.states is not None or self.preconditioner is not None
-        if operator or self.n == self.m >= _GRID_SIZE or not self.m or not is_assembled(jacobian):
+        operator |= self.n == self.m > self.run.thresholds.discrete_problem
+        if operator or not self.m or not is_assembled(jacobian):
             return None
         if jacobian.norm(PETSc.NormType.INFINITY) <= _STEEPEST:
             return None
@@ -70,13 +69,14 @@ class Scaling(Reformulation):
         if self._factors is not None:
             self.jacobian = self._scaled.of(self.jacobian, self._factors, None)
 
-    def hessian(self, point: Point, sigma: float, y: PETSc.Vec) -> PETSc.Mat | None:
-        assert point.parent is not None
+    def hessian(
+        self, point: Point, sigma: float, y: PETSc.Vec, source: HessianSource
+    ) -> PETSc.Mat | None:
         if self._factors is not None:
             self._y = self._y or self.new_vector(self.rows)
             self._y.pointwiseMult(self._factors, y)
             y = self._y
-        return self.parent.hessian(point.parent, sigma * self.objective_factor, y)
+        return self.parent.hessian(point.inner, sigma * self.objective_factor, y, source)
 
     def export_multipliers(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
         """The parent's multipliers for ours."""

@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.model.nlp import Box, Nlp, Point, Reformulation
+from ptr.model.nlp import Box, HessianSource, Nlp, Point, Reformulation
 from ptr.model.reformulations.embedding import Embedding
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere
@@ -89,24 +89,23 @@ class StandardForm(Reformulation):
             self._embedding.restrict(inner.g, point.g)
             self.jacobian = self._embedding.jacobian(self.jacobian)
 
-    def hessian(self, point: Point, sigma: float, y: PETSc.Vec) -> PETSc.Mat | None:
-        assert point.parent is not None
-        matrix = self.parent.hessian(point.parent, sigma, y)
+    def hessian(
+        self, point: Point, sigma: float, y: PETSc.Vec, source: HessianSource
+    ) -> PETSc.Mat | None:
+        matrix = self.parent.hessian(point.inner, sigma, y, source)
         if matrix is None or self._embedding is None:
             return matrix
         return self._embedding.square("hessian", matrix, 0.0)
 
     def inequality_values(self, point: Point) -> Array:
         """The slacks that would leave no residual."""
-        assert point.parent is not None
-        return np.asarray(point.parent.c.array_r[self.slack_rows])
+        return np.asarray(point.inner.c.array_r[self.slack_rows])
 
     def move_slacks(self, point: Point, values: Array) -> None:
         """Changes an evaluated point's slacks, which needs no new evaluation."""
-        assert point.parent is not None
         if self._targets is not None:
             point.x.array[self.slacks] = values
-            self._pull_values(point, point.parent)
+            self._pull_values(point, point.inner)
 
     def split(self, vector: PETSc.Vec, variables: PETSc.Vec, rows: PETSc.Vec) -> None:
         """Into the parent's two layouts, whose orders do not depend on the number of ranks."""

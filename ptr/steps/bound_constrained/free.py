@@ -10,13 +10,12 @@ from ptr.linalg.backends.penalised import PenaltyPreconditioner
 from ptr.linalg.curvature import Curvature
 from ptr.model.nlp import Box, Nlp
 from ptr.runtime.errors import InputError
-from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, dots, sums
 from ptr.steps.more_sorensen import MoreSorensen
-from ptr.steps.steihaug import Steihaug, Stop, Subproblem
+from ptr.steps.steihaug import Steihaug, Stop, Subproblem, iteration_limit
 
-_LARGEST_DIRECT = 50_000
+_MOST_CG, _SPARE_CG = 5000, 10  # the penalty makes CG slow, and a truncated step still descends
 
 
 class PenaltyModel(Owner):
@@ -57,30 +56,27 @@ class FreeStep(Owner):
             self.keep(Steihaug(nlp)),
             self.keep(PenaltyPreconditioner(nlp)),
         )
-        self._kkt: KktSolver | None = None
+        self._kkt = self.keep(KktSolver(nlp))
+        self._exact = self.keep(MoreSorensen(nlp, self._factor, self._solve))
+        self._gradient, self._free_part = (self.new_vector(nlp.variables) for _ in range(2))
         self._part, self._unused = self.new_vector(nlp.variables), self.new_vector(nlp.rows)
         self._free: Array = np.zeros(0)
         self.direct = False
 
     @property
     def name(self) -> str:
-        if self._kkt is not None and self.direct:
+        if self.direct:
             return f"Moré-Sorensen ({self._kkt.describe()})"
         return f"truncated CG ({self._preconditioner.name})"
 
     def prepare(self) -> None:
         nlp, model, wanted = self._nlp, self._model, self._nlp.run.options.subproblem
-        possible = (
-            is_assembled(model.jacobian) and model.curvature.explicit and nlp.run.has("mumps")
-        )
+        possible = self._kkt.obstacle(model.curvature, model.jacobian) is None
         if wanted == "direct" and not possible:
             raise InputError("direct subproblems need MUMPS and assembled derivatives: use 'cg'")
-        affordable = nlp.n + nlp.m <= _LARGEST_DIRECT
+        affordable = nlp.n + nlp.m <= nlp.run.thresholds.direct_subproblem
         self.direct = wanted == "direct" or (wanted == "auto" and possible and affordable)
         if self.direct:
-            if self._kkt is None:
-                self._kkt = self.keep(KktSolver(nlp))
-                self._exact = self.keep(MoreSorensen(nlp, self._factor, self._solve))
             self._kkt.load(model.curvature, model.jacobian)
         else:
             self._preconditioner.load(model.curvature, model.jacobian, model.penalty, model.active)
@@ -88,15 +84,15 @@ class FreeStep(Owner):
     def improve(self, d: PETSc.Vec, free: Array, radius: float, box: Box, rtol: float) -> bool:
         """Changes the free entries of d, perhaps beyond the box. Tells whether it finished."""
         self._free, comm = free, self._nlp.run.comm
-        model, gradient = self._model, self._cg.residual
+        model, gradient = self._model, self._gradient
         if self.direct:
             self._part.array[:] = d.array_r * ~free
             model.product(self._part, gradient)
             gradient.array[:] = (gradient.array_r + model.gradient.array_r) * free
             room = radius**2 - self._part.dot(self._part)
-            if room <= 0 or not self._exact.solve(gradient, math.sqrt(room), self._cg.direction):
+            if room <= 0 or not self._exact.solve(gradient, math.sqrt(room), self._free_part):
                 return False
-            d.waxpy(1.0, self._part, self._cg.direction)
+            d.waxpy(1.0, self._part, self._free_part)
             return True
 
         def outside(step: PETSc.Vec) -> bool:
@@ -105,19 +101,17 @@ class FreeStep(Owner):
         self._preconditioner.restrict(free)
         model.product(d, gradient)
         gradient.axpy(1.0, model.gradient)
-        limit = min(5 * int(sums(comm, [free.sum()])[0]) + 10, 5000)
+        limit = min(iteration_limit(int(sums(comm, [free.sum()])[0]), _SPARE_CG), _MOST_CG)
         check = outside if self._nlp.bounds or self._nlp.run.options.region == "inf" else None
         subproblem = Subproblem(model.product, self._preconditioner, rtol, limit, outside=check)
-        return self._cg.solve(subproblem, radius, d, d.dot(d)) is not Stop.LIMIT
+        return self._cg.solve(subproblem, gradient, radius, d, d.dot(d)) is not Stop.LIMIT
 
     def _factor(self, shift: float) -> bool:
-        assert self._kkt is not None
         model = self._model
         return self._kkt.factor(shift, 1 / model.penalty, self._free, model.active) is Inertia.RIGHT
 
     def _solve(self, b: PETSc.Vec, out: PETSc.Vec) -> None:
-        assert self._kkt is not None
         self._kkt.solve(b, None, out, self._unused)
 
     def solvers(self) -> list[PETSc.KSP]:
-        return self._kkt.solvers() if self._kkt and self.direct else self._preconditioner.solvers()
+        return self._kkt.solvers() if self.direct else self._preconditioner.solvers()

@@ -5,13 +5,19 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
+from ptr.linalg.curvature import Curvature
 from ptr.model.nlp import Box, Nlp
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, dots, maxima, sums
 from ptr.steps.bound_constrained.free import FreeStep, PenaltyModel
 from ptr.steps.geometry import to_box
 
-_RESTARTS = 40
+_RESTARTS = 40  # each may fix or free many variables, so a few usually do
+_WORTHWHILE = 1e-3  # of the decrease so far: a restart that gains less is the last
+_SEARCHES, _STRIDE, _ARMIJO = 40, 4.0, 0.01  # the Cauchy search of Lin and Moré (1999)
+_FRACTIONS = (1.0, 0.5, 0.1)  # of the way to the target, tried before the first bound on it
+# Rounding must neither put the first trial outside the radius nor keep a step off its bound.
+_RADIUS_SLACK, _OVERSHOOT = 1.0001, 1 + 1e-12
 
 
 class BoundedStep(Owner):
@@ -21,19 +27,28 @@ class BoundedStep(Owner):
         finished: Whether the last step minimised the model, and was not merely cut off.
     """
 
-    def __init__(self, nlp: Nlp, *, cube: bool = False) -> None:
-        self._nlp, self._comm, self._cube = nlp, nlp.run.comm, cube
+    def __init__(self, nlp: Nlp) -> None:
+        self._nlp, self._comm, self._cube = nlp, nlp.run.comm, nlp.run.options.region == "inf"
         self.model = self.keep(PenaltyModel(nlp))
-        self.free = self.keep(FreeStep(nlp, self.model))
+        self._free = self.keep(FreeStep(nlp, self.model))
         self.d, self._target, self._trial = (self.new_vector(nlp.variables) for _ in range(3))
         self.finished = False
 
-    def prepare(self, x: PETSc.Vec) -> None:
-        """The per-point part, once `model` is set."""
+    def prepare(
+        self,
+        x: PETSc.Vec,
+        gradient: PETSc.Vec,
+        curvature: Curvature,
+        penalty: float,
+        active: Array | None,
+    ) -> None:
+        """The per-point part. See `PenaltyModel` for the arguments."""
+        self.model.set(gradient, curvature, penalty, active)
         self._room = room(self._nlp, x)
-        self.free.prepare()
+        self._free.prepare()
 
     def length(self, d: PETSc.Vec) -> float:
+        """In the trust region's norm."""
         return float(d.norm(PETSc.NormType.INFINITY if self._cube else PETSc.NormType.NORM_2))
 
     def compute(self, radius: float, rtol: float) -> float:
@@ -49,12 +64,12 @@ class BoundedStep(Owner):
             if not anywhere(self._comm, free):
                 break
             self.d.copy(self._target)
-            self.finished = self.free.improve(self._target, free, radius, box, rtol)
+            self.finished = self._free.improve(self._target, free, radius, box, rtol)
             before, (value, blocked) = value, self._search(box, value)
             released = np.zeros_like(free) if blocked else self._wrongly_fixed(box)
             if value >= before or not (blocked or anywhere(self._comm, released)):
                 break
-            if not blocked and value > before + 1e-3 * before:
+            if not blocked and value > before + _WORTHWHILE * before:
                 break
         return -value
 
@@ -69,11 +84,11 @@ class BoundedStep(Owner):
             return 0.0
         t = min(radius / math.sqrt(square), square / curvature if curvature > 0 else math.inf)
         best = 0.0
-        for attempt in range(40):
+        for attempt in range(_SEARCHES):
             trial.array[:] = box.clip(-t * g)
             slope, length = dots((trial, self.model.gradient), (trial, trial))
             value = self.model.value(trial)
-            good = value <= 0.01 * slope and value < best and length <= 1.0001 * radius**2
+            good = value <= _ARMIJO * slope and value < best and length <= _RADIUS_SLACK * radius**2
             if good:
                 best = value
                 trial.copy(self.d)
@@ -81,7 +96,7 @@ class BoundedStep(Owner):
                 growing = good
             if good != growing:
                 break
-            t *= 4.0 if growing else 0.25
+            t *= _STRIDE if growing else 1 / _STRIDE
         return best
 
     def _search(self, box: Box, value: float) -> tuple[float, bool]:
@@ -89,8 +104,8 @@ class BoundedStep(Owner):
         start = self.d.array_r.copy()
         direction = self._target.array_r - start
         first = to_box(self._comm, box, start, direction)
-        for fraction in [t for t in (1.0, 0.5, 0.1) if t > first] + [first]:
-            self._trial.array[:] = box.clip(start + fraction * (1 + 1e-12) * direction)
+        for fraction in [t for t in _FRACTIONS if t > first] + [first]:
+            self._trial.array[:] = box.clip(start + fraction * _OVERSHOOT * direction)
             trial = self.model.value(self._trial)
             if trial < value:
                 self._trial.copy(self.d)
@@ -102,6 +117,12 @@ class BoundedStep(Owner):
         self.model.product(self.d, self._trial)
         gradient, d = self._trial.array_r + self.model.gradient.array_r, self.d.array_r
         return np.asarray(((d <= box.lower) & (gradient < 0)) | ((d >= box.upper) & (gradient > 0)))
+
+    def describe(self) -> str:
+        return self._free.name
+
+    def solvers(self) -> list[PETSc.KSP]:
+        return self._free.solvers()
 
 
 def room(nlp: Nlp, x: PETSc.Vec) -> Box:

@@ -11,7 +11,7 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import anywhere, dots
 from ptr.steps.bound_constrained.step import BoundedStep
 
-_PASSES = 8
+_CUTS, _CUT = 30, 0.25  # these take any step down to rounding error
 
 
 class WorkingSetStep(Owner):
@@ -21,57 +21,54 @@ class WorkingSetStep(Owner):
     minimises the piecewise quadratic model, and costs no evaluation.
 
     Attributes:
-        linear: c + J d.
+        d, linear: The step, and c + J d.
     """
 
-    def __init__(self, nlp: Nlp, function: AugmentedLagrangian, steps: BoundedStep) -> None:
-        self._nlp, self._function, self._steps = nlp, function, steps
+    def __init__(self, nlp: Nlp, function: AugmentedLagrangian, passes: int) -> None:
+        """With one pass, the step is the paper's."""
+        self._nlp, self._function, self._passes = nlp, function, passes
+        self._steps = self.keep(BoundedStep(nlp))
         self.linear, self._pull = self.new_vector(nlp.rows), self.new_vector(nlp.rows)
-        self._gradient, self._first, self._best, self._image = (
+        self.d, self._gradient, self._first, self._image = (
             self.new_vector(nlp.variables) for _ in range(4)
         )
 
-    def compute(
-        self, point: Point, curvature: Curvature, penalty: float, radius: float, rtol: float
-    ) -> float:
-        """Leaves the step in the `BoundedStep`, and returns the model's decrease."""
-        self._point, self._curvature, self._penalty = point, curvature, penalty
-        steps, function, best = self._steps, self._function, 0.0
+    def compute(self, point: Point, curvature: Curvature, radius: float, rtol: float) -> float:
+        """Returns the model's decrease."""
+        self._point, self._curvature = point, curvature
+        steps, function, penalty, best = self._steps, self._function, self._function.penalty, 0.0
         point.c.copy(self.linear)
-        active = function.working_set(self.linear.array_r, penalty)
-        for number in range(_PASSES):
+        active = function.working_set(self.linear.array_r)
+        for number in range(self._passes):
             # The gradient at d = 0 of the quadratic piece that holds at `linear`.
-            function.estimate(self.linear.array_r, penalty, self._pull)
+            function.estimate(self.linear.array_r, self._pull)
             if active is not None:
                 self._pull.array[:] += penalty * active * (point.c.array_r - self.linear.array_r)
             function.gradient(point, self._pull, self._gradient)
-            steps.model.set(self._gradient, curvature, penalty, active)
-            steps.prepare(point.x)
+            steps.prepare(point.x, self._gradient, curvature, penalty, active)
             decrease = steps.compute(radius, rtol)
             self._nlp.jacobian.multAdd(steps.d, point.c, self.linear)
-            before, active = active, function.working_set(self.linear.array_r, penalty)
+            before, active = active, function.working_set(self.linear.array_r)
             settled = active is None or not anywhere(self._nlp.run.comm, active != before)
             if number == 0:
-                if settled:
+                if settled or self._passes == 1:
+                    steps.d.copy(self.d)
                     return decrease
                 steps.d.copy(self._first)
             if (decrease := self._decrease(steps.d)) > best:
                 best = decrease
-                steps.d.copy(self._best)
+                steps.d.copy(self.d)
             if settled:
                 break
-        if best == 0:
-            return self._shorten()
-        self._best.copy(steps.d)
-        return self._decrease(steps.d)
+        return self._decrease(self.d) if best else self._shorten()
 
     def _shorten(self) -> float:
         """The paper's step does descend, up to the first row that it meets."""
-        d, decrease = self._steps.d, -math.inf
-        self._first.copy(d)
-        for _ in range(30):
-            d.scale(0.25)
-            if (decrease := self._decrease(d)) > 0:
+        decrease = -math.inf
+        self._first.copy(self.d)
+        for _ in range(_CUTS):
+            self.d.scale(_CUT)
+            if (decrease := self._decrease(self.d)) > 0:
                 break
         return decrease
 
@@ -80,7 +77,14 @@ class WorkingSetStep(Owner):
         self._nlp.jacobian.multAdd(d, point.c, self.linear)
         self._curvature.mult(d, image)
         slope, curvature = dots((d, point.g), (d, image))
-        before, after = (
-            self._function.penalty_terms(c.array_r, self._penalty) for c in (point.c, self.linear)
-        )
+        before, after = (self._function.penalty_terms(c.array_r) for c in (point.c, self.linear))
         return float(before - after - slope - 0.5 * curvature)
+
+    def length(self) -> float:
+        return self._steps.length(self.d)
+
+    def describe(self) -> str:
+        return self._steps.describe()
+
+    def solvers(self) -> list[PETSc.KSP]:
+        return self._steps.solvers()

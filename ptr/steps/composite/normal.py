@@ -7,11 +7,14 @@ from petsc4py import PETSc
 from ptr.linalg.backends.base import Backend
 from ptr.linalg.backends.metric import Metric
 from ptr.model.nlp import Box, Nlp
-from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import dots
 from ptr.steps.geometry import to_box, to_sphere
-from ptr.steps.steihaug import Steihaug, Subproblem
+from ptr.steps.steihaug import Steihaug, Subproblem, iteration_limit
+
+# CG watches J'(c + J v), which understates the residual when J is ill-conditioned.
+_UNDERSTATEMENT, _LOOSEST = 1e-4, 1e-8
+_SPARE_ITERATIONS = 20
 
 
 class _WholeSpace:
@@ -31,8 +34,7 @@ class NormalStep(Owner):
     def __init__(self, nlp: Nlp, backend: Backend, metric: Metric, cg: Steihaug) -> None:
         self._nlp, self._backend, self._metric, self._cg = nlp, backend, metric, cg
         self._kind = nlp.run.options.normal_step
-        if self._kind == "levenberg" and nlp.m and not backend.levenberg:
-            raise InputError("the 'levenberg' normal step needs the 'dense' back end")
+        self._work = self.new_vector(nlp.variables)
         self._newton, self._image = self.new_vector(nlp.variables), self.new_vector(nlp.rows)
         self._cauchy: PETSc.Vec | None = None
 
@@ -52,9 +54,7 @@ class NormalStep(Owner):
             self._newton.copy(step)
             if box is None:
                 return self._newton_length
-        elif self._kind != "dogleg" and self._backend.levenberg:
-            self._backend.damped(self._c, step, radius)
-        else:
+        elif self._kind == "dogleg" or not self._backend.damped(self._c, step, radius):
             self._dogleg(radius, step)
         if box is not None:
             self._confine(radius, box, step)
@@ -72,7 +72,7 @@ class NormalStep(Owner):
     def _cauchy_point(self) -> tuple[PETSc.Vec, float]:
         cauchy = self._cauchy = self._cauchy or self.new_vector(self._newton)
         if self._cauchy_length is None:
-            gradient = self._cg.residual
+            gradient = self._work
             self._jacobian.multTranspose(self._c, gradient)
             self._metric.solve(gradient).copy(cauchy)
             self._jacobian.mult(cauchy, self._image)
@@ -97,16 +97,16 @@ class NormalStep(Owner):
             self._jacobian.mult(v, self._image)
             self._jacobian.multTranspose(self._image, out)
 
-        self._jacobian.multTranspose(self._c, self._cg.residual)
+        self._jacobian.multTranspose(self._c, self._work)
         step.zeroEntries()
-        # CG watches J'(c + J v), which understates the residual when J is ill-conditioned.
-        rtol, limit = min(1e-4 * self._rtol, 1e-8), 5 * self._nlp.m + 20
+        rtol = min(_UNDERSTATEMENT * self._rtol, _LOOSEST)
+        limit = iteration_limit(self._nlp.m, _SPARE_ITERATIONS)
         space, mass = _WholeSpace(self._metric), self._metric.apply
-        self._cg.solve(Subproblem(product, space, rtol, limit, mass=mass), radius, step)
+        self._cg.solve(Subproblem(product, space, rtol, limit, mass=mass), self._work, radius, step)
 
     def _confine(self, radius: float, box: Box, step: PETSc.Vec) -> None:
         """Takes the best of the step cut back, the step clipped and the Cauchy step cut back."""
-        comm, other = self._nlp.run.comm, self._cg.direction
+        comm, other = self._nlp.run.comm, self._work
         fraction = to_box(comm, box, 0.0, step.array_r)
         if fraction == 1:
             return

@@ -6,30 +6,22 @@ from petsc4py import PETSc
 
 from ptr.linalg.backends.base import Backend, Breakdown
 from ptr.linalg.backends.basis import Basis
+from ptr.linalg.selection import null_space_basis
 from ptr.model.nlp import Nlp
-from ptr.runtime.errors import InputError
-from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
 from ptr.steps.steihaug import Steihaug, Stop, Subproblem
 
+_UNSCALED_PATIENCE = 2  # its residuals are erratic, so the paper wants two small ones in a row
+
 
 class TangentialStep(Owner):
-    """Steihaug's iteration in the null space: the back end's own, or that of a basis.
-
-    Attributes:
-        steady: Whether the last step was accepted and left the radius alone. Only then is the
-            unscaled iteration tried.
-    """
+    """Steihaug's iteration in the null space: the subproblem's own, or that of `basis`."""
 
     def __init__(self, nlp: Nlp, backend: Backend, cg: Steihaug) -> None:
-        self._run, self._backend, self._cg = nlp.run, backend, cg
-        self.basis: Basis | None = None
-        self.steady = self._usable = False
-        if nlp.run.options.null_space != "backend" and 0 < nlp.m < nlp.n:
-            if not is_assembled(nlp.jacobian):
-                raise InputError("a null-space basis needs an assembled Jacobian: use method 'sqp'")
-            self.basis = self.keep(Basis(nlp, iterative=False))
-            self.basis.projection = backend
+        self._run, self._cg, self._usable = nlp.run, cg, False
+        self.basis = null_space_basis(nlp, backend)
+        if self.basis is not None:
+            self.keep(self.basis)
             self._gradient = self.new_vector(nlp.variables)
 
     def prepare(self, jacobian: PETSc.Mat) -> None:
@@ -39,34 +31,38 @@ class TangentialStep(Owner):
             try:
                 self.basis.prepare(jacobian)
             except Breakdown as reason:
-                self._give_up(reason)
+                self._give_up(self.basis, reason)
 
-    def _give_up(self, reason: Breakdown) -> None:
-        assert self.basis is not None
+    def _give_up(self, basis: Basis, reason: Breakdown) -> None:
         self._run.note(f"a projection stood in for the basis: {reason}")
-        self.basis.distrust()
+        basis.distrust()
         self._usable = False
 
-    def compute(self, model: Subproblem, radius: float, step: PETSc.Vec) -> Stop:
-        """The per-radius part. The model's gradient is in `Steihaug.residual`."""
-        if self.basis is not None and self._usable:
-            self._cg.residual.copy(self._gradient)
-            try:
-                return self._on_basis(self.basis, replace(model, space=self.basis), radius, step)
-            except Breakdown as reason:
-                self._give_up(reason)
-                self._gradient.copy(self._cg.residual)
-        step.zeroEntries()
-        return self._cg.solve(model, radius, step)
+    def compute(
+        self, model: Subproblem, gradient: PETSc.Vec, radius: float, step: PETSc.Vec, steady: bool
+    ) -> Stop:
+        """The per-radius part, which uses up the model's gradient.
 
-    def _on_basis(self, basis: Basis, model: Subproblem, radius: float, step: PETSc.Vec) -> Stop:
-        if self.steady and self._run.options.null_space == "unscaled":
-            basis.orthogonal = False
-            step.zeroEntries()
-            # Its iterates need not grow in length, so it counts only if it stays inside.
-            if self._cg.solve(replace(model, patience=2), radius, step) is Stop.SOLVED:
-                return Stop.SOLVED
-            self._gradient.copy(self._cg.residual)
-        basis.orthogonal = True  # Algorithm 4.1
+        `steady` says that the last step was accepted and left the radius alone. Only then is the
+        unscaled iteration tried.
+        """
+        if self.basis is not None and self._usable:
+            try:
+                if steady and self._run.options.null_space == "unscaled":
+                    unscaled = replace(model, space=self.basis, patience=_UNSCALED_PATIENCE)
+                    # Its iterates need not grow in length, so it counts only if it stays inside.
+                    if self._attempt(unscaled, gradient, radius, step) is Stop.SOLVED:
+                        return Stop.SOLVED
+                scaled = replace(model, space=self.basis.orthogonal())  # Algorithm 4.1
+                return self._attempt(scaled, gradient, radius, step)
+            except Breakdown as reason:
+                self._give_up(self.basis, reason)
         step.zeroEntries()
-        return self._cg.solve(model, radius, step)
+        return self._cg.solve(model, gradient, radius, step)
+
+    def _attempt(
+        self, model: Subproblem, gradient: PETSc.Vec, radius: float, step: PETSc.Vec
+    ) -> Stop:
+        gradient.copy(self._gradient)
+        step.zeroEntries()
+        return self._cg.solve(model, self._gradient, radius, step)

@@ -1,0 +1,82 @@
+"""The line search of Waltz, Morales, Nocedal and Orban, section 3.2."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+from petsc4py import PETSc
+
+from ptr.globalisation.iterate import Iterate
+
+_ETA, _CUT = 1e-8, 0.5  # the paper's Armijo constant and backtracking factor
+_MARGIN = 1e-5  # the filter margin of Waechter and Biegler
+
+
+@dataclass(frozen=True)
+class LineSearchSettings:
+    """Attributes:
+    backtracks: The most shorter steps to try.
+    dominance: Whether a step also passes by lowering the violation or the objective alone, as
+        against a filter of one point. No penalty can then make the test too strict.
+    eager_correction: Whether any rise in the violation calls for the second-order correction.
+        The paper's trigger is that the objective did not rise.
+    """
+
+    backtracks: int = 5
+    dominance: bool = True
+    eager_correction: bool = True
+
+
+class Direction(Protocol):
+    """A step `d`, of which the bounds allow the fraction `primal`."""
+
+    d: PETSc.Vec
+    primal: float
+
+    def correct(self, c: PETSc.Vec) -> bool: ...
+
+    def undo_correction(self) -> None: ...
+
+
+class LineSearch:
+    """Backtracks on objective + penalty |c|. Every call is collective."""
+
+    def __init__(self, current: Iterate, settings: LineSearchSettings) -> None:
+        self._current, self._settings = current, settings
+
+    def search(self, step: Direction, slope: float, penalty: float, reach: float) -> float | None:
+        """The step length, with the trial point evaluated there, or None if there is none.
+
+        `slope` is the merit function's (3.15). The first backtrack goes no further than `reach`.
+        """
+        current, point = self._current, self._current.point
+        merit = point.f + penalty * point.violation + current.noise(point.f, penalty)
+        rate, alpha = _ETA * step.primal * min(slope, 0.0), 1.0
+        for backtracks in range(1 + self._settings.backtracks):
+            if self._try(step, alpha, penalty) <= merit + alpha * rate or self._dominates():
+                return alpha  # (3.17)
+            if not backtracks and self._calls_for_correction():
+                if step.correct(current.trial.c) and self._try(step, 1.0, penalty) < merit:
+                    return 1.0  # (3.18)
+                step.undo_correction()
+            alpha *= _CUT if backtracks else min(_CUT, reach / (step.d.norm() or 1.0))
+        return None
+
+    def _try(self, step: Direction, alpha: float, penalty: float) -> float:
+        """The merit function at the trial point."""
+        if not self._current.try_step(step.d, alpha * step.primal):
+            return math.inf
+        return self._current.trial.f + penalty * self._current.trial.violation
+
+    def _dominates(self) -> bool:
+        point, trial = self._current.point, self._current.trial
+        old, new = point.violation, trial.violation
+        lower = trial.f < point.f - _MARGIN * old and new < max(1.0, old)
+        better = lower or new < (1 - _MARGIN) * old
+        return self._settings.dominance and self._current.finite and better
+
+    def _calls_for_correction(self) -> bool:
+        point, trial = self._current.point, self._current.trial
+        if self._settings.eager_correction:
+            return self._current.finite and trial.violation > point.violation
+        return self._current.finite and trial.f <= point.f
