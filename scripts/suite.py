@@ -1,4 +1,4 @@
-"""The test suite: tests/serial once, and tests/parallel on 1, 2 and 3 ranks."""
+"""The test suite: the tests marked `mpi` on 3, 2 and 1 ranks, and the others once."""
 
 import argparse
 import os
@@ -7,12 +7,13 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import launcher
 
 NO_TESTS = 5  # pytest's exit status
-SERIAL, PARALLEL = launcher.ROOT / "tests/serial", launcher.ROOT / "tests/parallel"
+TESTS = launcher.ROOT / "tests"
 
 
 @dataclass
@@ -55,7 +56,7 @@ def parse() -> tuple[argparse.Namespace, list[str]]:
     parser = argparse.ArgumentParser(
         prog="scripts/test",
         description=__doc__,
-        epilog="Other arguments go to pytest. Paths narrow the run to those tests.",
+        epilog="Other arguments go to pytest. Paths, -k and -m narrow the run.",
         allow_abbrev=False,
     )
     parser.add_argument("--ranks", type=counts, default=[3, 2, 1], help="default: 3,2,1")
@@ -68,32 +69,25 @@ def counts(text: str) -> list[int]:
     return [int(word) for word in text.split(",")]
 
 
-def split_paths(arguments: list[str]) -> tuple[dict[Path, list[str]], list[str]]:
-    """The tests chosen in each folder, and the arguments that choose none."""
-    chosen: dict[Path, list[str]] = {SERIAL: [], PARALLEL: []}
-    rest: list[str] = []
-    for word in arguments:
+def names_tests(arguments: list[str]) -> bool:
+    """Whether a path among the arguments chooses tests."""
+    for before, word in pairwise(["", *arguments]):
         path = Path(word.split("::")[0]).resolve()
-        is_value = word.startswith("-") or rest[-1:] in (["--deselect"], ["--ignore"])
-        folder = next((folder for folder in chosen if path.is_relative_to(folder)), None)
-        if folder and not is_value and (path.exists() or path.suffix == ".py"):
-            chosen[folder].append(word)
-        elif is_value or path != SERIAL.parent:
-            rest.append(word)
-    if not any(chosen.values()):
-        chosen = {folder: [str(folder)] for folder in chosen}
-    return chosen, rest
+        is_value = word.startswith("-") or before in ("--deselect", "--ignore", "-k", "-m")
+        if not is_value and path.is_relative_to(TESTS) and (path.exists() or path.suffix == ".py"):
+            return True
+    return False
 
 
 def plan(ranks: list[int], arguments: list[str]) -> list[Job]:
-    chosen, rest = split_paths(arguments)
-    pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *rest]
+    chosen = arguments if names_tests(arguments) else [*arguments, str(TESTS)]
     # mpiexec gives its ranks a terminal, even when the report goes to a file.
-    pytest.insert(3, "--color=yes" if sys.stdout.isatty() else "--color=no")
-    jobs = [Job("tests/serial", pytest + chosen[SERIAL])] if chosen[SERIAL] else []
-    for count in ranks if chosen[PARALLEL] else []:
-        command = launcher.mpiexec(count, crowded=True) + pytest + chosen[PARALLEL]
-        jobs.append(Job(f"tests/parallel, mpiexec -n {count}", command))
+    colour = "--color=yes" if sys.stdout.isatty() else "--color=no"
+    pytest = [sys.executable, "-m", "pytest", colour, "-q", "-p", "no:cacheprovider"]
+    jobs = [Job("serial tests", [*pytest, "--only=serial", *chosen])]
+    for count in ranks:
+        command = [*launcher.mpiexec(count, crowded=True), *pytest, "--only=mpi", *chosen]
+        jobs.append(Job(f"MPI tests, mpiexec -n {count}", command))
     return jobs
 
 

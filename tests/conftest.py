@@ -1,8 +1,28 @@
 import subprocess
 
 import pytest
+from mpi4py import MPI
 
 import launcher
+
+pytest_plugins = ["support.mpi_plugin"]
+
+
+def pytest_addoption(parser):
+    # An option of its own, because a second -m would replace the user's.
+    parser.addoption("--only", choices=["mpi", "serial"], help="the tests marked mpi, or the rest")
+
+
+def pytest_collection_modifyitems(config, items):
+    kinds = {config.getoption("only")} if config.getoption("only") else {"mpi", "serial"}
+    if MPI.COMM_WORLD.size > 1:
+        kinds.discard("serial")  # every rank would start its own jobs
+    kept, dropped = [], []
+    for item in items:
+        kind = "mpi" if item.get_closest_marker("mpi") else "serial"
+        (kept if kind in kinds else dropped).append(item)
+    config.hook.pytest_deselected(items=dropped)
+    items[:] = kept
 
 
 @pytest.fixture(scope="session")

@@ -1,0 +1,42 @@
+"""Checkpoints that a release wrote must keep opening. Never write the stored ones again.
+
+Each was written after three iterations. A new format adds a folder beside them.
+"""
+
+from pathlib import Path
+
+import pytest
+
+import ptr
+
+pytestmark = pytest.mark.mpi
+
+STORED = sorted(Path(__file__).parents[1].glob("checkpoints/version-*/*"))
+
+
+def hock_schittkowski(method):
+    """Problem 71, or problem 40 for a method without inequalities, and the published optimum."""
+    model = ptr.Model()
+    if method in ("sqp", "etr", "vardi"):
+        x = model.variables(4, start=2.0)
+        model.minimize(-x[0] * x[1] * x[2] * x[3])
+        model.subject_to(x[0] ** 3 + x[1] ** 2 == 1, x[0] ** 2 * x[3] == x[2], x[3] ** 2 == x[1])
+        return model, -0.25
+    x = model.variables(4, start=[1, 5, 5, 1], lower=1, upper=5)
+    model.minimize(x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2])
+    model.subject_to(x[0] * x[1] * x[2] * x[3] >= 25, ptr.sum(x**2) == 40)
+    return model, 17.0140173
+
+
+def test_some_are_stored():
+    assert len(STORED) >= 7
+
+
+@pytest.mark.parametrize("folder", STORED, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_a_stored_checkpoint_goes_on_to_the_solution(folder):
+    method, hessian = folder.name.split("+")
+    model, optimum = hock_schittkowski(method)
+    with ptr.solve(model, method, hessian=hessian, restart=folder) as result:
+        assert result.success
+        assert result.objective == pytest.approx(optimum, rel=1e-5)
+        assert [row.iteration for row in result.history[:5]] == [0, 1, 2, 3, 4]
