@@ -6,9 +6,9 @@ from petsc4py import PETSc
 from scipy import optimize, sparse
 from scipy.sparse.linalg import spsolve
 
-import mesh_independence
 import ptr
 from ptr.runtime.resources import Owner
+from studies import mesh_independence
 from support.petsc_objects import database, gather, put
 
 pytestmark = pytest.mark.mpi

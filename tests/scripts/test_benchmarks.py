@@ -9,8 +9,8 @@ import pytest
 from petsc4py import PETSc
 
 import launcher
-from benchmarks import cases, compare
 from launcher import ROOT
+from studies.benchmarks import cases, compare
 
 OURS = {"PTR_PYTHON": sys.executable, "OMPI_MCA_mpi_yield_when_idle": "1"}
 
@@ -74,7 +74,7 @@ def test_bad_cases_are_refused(word):
 
 @pytest.fixture
 def counter(tmp_path):
-    library, source = tmp_path / "traffic.so", ROOT / "scripts/benchmarks/traffic.c"
+    library, source = tmp_path / "traffic.so", ROOT / "scripts/studies/benchmarks/traffic.c"
     if not shutil.which("mpicc") or subprocess.call(["mpicc", "-E", source, "-o", library]):
         pytest.skip("needs mpicc with MPI's headers")
     subprocess.check_call(["mpicc", "-shared", "-fPIC", "-o", library, source, "-ldl"])

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from scoring import lalee
-from scoring.common import read_table
-from scoring.lalee_runs import Outcome, solve
+from studies.scoring import lalee
+from studies.scoring.common import read_table
+from studies.scoring.lalee_runs import Outcome, solve
 
 SCRIPT = Path(__file__).parents[2] / "scripts" / "tables-etr"
 pytestmark = pytest.mark.skipif(not find_spec("optiprofiler"), reason="needs the CUTEst problems")

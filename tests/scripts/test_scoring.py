@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from ptr.problems.cutest import S2mpj
-from scoring import judge, profiles
-from scoring.common import read_table
-from scoring.runner import verdict
+from studies.scoring import judge, profiles
+from studies.scoring.common import read_table
+from studies.scoring.runner import verdict
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 

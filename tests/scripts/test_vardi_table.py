@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from scoring.vardi import print_table, solve_row
-from scoring.vardi_problems import ROWS, formulas
+from studies.scoring.vardi import print_table, solve_row
+from studies.scoring.vardi_problems import ROWS, formulas
 
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: f"{row.problem}-{row.start}")

@@ -6,10 +6,10 @@ import json
 import re
 from pathlib import Path
 
-from scoring import profiles
-from scoring.common import add_options, mean_ratio, read_table
-from scoring.runner import VERDICTS, Setup, run, verdict
-from scoring.solvers import SOLVERS
+from studies.scoring import profiles
+from studies.scoring.common import add_options, mean_ratio, read_table
+from studies.scoring.runner import VERDICTS, Setup, run, verdict
+from studies.scoring.solvers import SOLVERS
 
 PEERS = {
     "ipopt": "Ipopt",
@@ -28,7 +28,7 @@ def _shard(text: str) -> slice:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="scripts/cutest", description=__doc__)
+    parser = argparse.ArgumentParser(prog="scripts/study cutest", description=__doc__)
     add = parser.add_argument
     add("names", nargs="*", type=str.upper, help="problems to run (default: the whole --set)")
     add("--solver", choices=SOLVERS, default="ptr")

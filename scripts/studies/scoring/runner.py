@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ptr.problems.cutest import S2mpj
-from scoring import judge
-from scoring.solvers import SOLVERS
+from studies.scoring import judge
+from studies.scoring.solvers import SOLVERS
 
 Case = tuple[str, tuple[int, ...]]  # a problem's name and size arguments
 VERDICTS = ("solved", "unclaimed", "unsolved", "false-claim", "timeout", "fault")

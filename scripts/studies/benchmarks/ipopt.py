@@ -13,7 +13,7 @@ import casadi
 import numpy as np
 from scipy import sparse
 
-from benchmarks.worker import Record, forget_peak_memory, peak_memory_mb, serve
+from studies.benchmarks.worker import Record, forget_peak_memory, peak_memory_mb, serve
 
 CHAIN = {"tol": 1e-10, "mumps_pivot_order": 0, "mumps_scaling": 0, "mumps_permuting_scaling": 0}
 CONTROL = {"mumps_pivot_order": 5, "mumps_permuting_scaling": 0}

@@ -1,4 +1,7 @@
-"""What the peers' processes share. Each is run as `python -m benchmarks.PEER NAME SIZE FILE`."""
+"""What the peers' processes share.
+
+Each is run as `python -m studies.benchmarks.PEER NAME SIZE FILE`.
+"""
 
 import json
 import re

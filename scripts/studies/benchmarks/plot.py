@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from benchmarks.worker import Record
+from studies.benchmarks.worker import Record
 
 
 class Panel(NamedTuple):

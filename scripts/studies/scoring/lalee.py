@@ -10,8 +10,8 @@ from contextlib import closing
 from typing import Any
 
 import ptr
-from scoring.common import add_options, mean_ratio, read_table
-from scoring.lalee_runs import Child, Outcome
+from studies.scoring.common import add_options, mean_ratio, read_table
+from studies.scoring.lalee_runs import Child, Outcome
 
 Row = dict[str, str]
 Solve = Callable[[str, dict[str, Any]], Outcome]
@@ -74,7 +74,7 @@ def _summary(results: list[tuple[Row, Outcome]]) -> str:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="scripts/tables-etr", description=__doc__)
+    parser = argparse.ArgumentParser(prog="scripts/study tables-etr", description=__doc__)
     parser.add_argument("problems", nargs="*", metavar="PROBLEM", help="default: all")
     parser.add_argument("--table", action="append", choices=TITLES, help="may be repeated")
     parser.add_argument("--seconds", type=float, default=20.0, help="for each run (default: 20)")

@@ -7,9 +7,9 @@ import shutil
 import sys
 
 import launcher
-from benchmarks import cases, measure
-from benchmarks.cases import Case
-from benchmarks.worker import Record
+from studies.benchmarks import cases, measure
+from studies.benchmarks.cases import Case
+from studies.benchmarks.worker import Record
 
 COLUMNS = {
     **{"problem": -10, "size": 8, "solver": -6, "answer": 11, "its": 5, "seconds": 8, "MB": 6},
@@ -25,7 +25,7 @@ while solving.
 def parse() -> argparse.Namespace:
     groups = "\n".join(f"  {name:9} {members}" for name, members in cases.GROUPS.items())
     parser = argparse.ArgumentParser(
-        prog="scripts/benchmark",
+        prog="scripts/study benchmark",
         description=__doc__,
         epilog=f"groups:\n{groups}\n\npeers: {', '.join(cases.PEERS)}\n{LEGEND}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -52,12 +52,19 @@ def run_solver(solver: str, case: Case, settings: argparse.Namespace) -> Record:
         return measure.measure_ptr(case.problem, case.size, ranks, limit, settings.options)
     env, mpiexec = {}, launcher.mpiexec(ranks)
     if solver == "ipopt":
-        command = [sys.executable, "-m", "benchmarks.ipopt"]
+        command = [sys.executable, "-m", "studies.benchmarks.ipopt"]
         env = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(ranks))
     elif solver == "newton":
-        command = [*mpiexec, sys.executable, "-m", "benchmarks.newton"]
+        command = [*mpiexec, sys.executable, "-m", "studies.benchmarks.newton"]
     else:
-        command = [*mpiexec, settings.peer_python, "-m", "benchmarks.tao", solver, str(limit)]
+        command = [
+            *mpiexec,
+            settings.peer_python,
+            "-m",
+            "studies.benchmarks.tao",
+            solver,
+            str(limit),
+        ]
         limit += 60  # TAO stops itself, and then says how far it got.
     return measure.measure([*command, case.problem, case.size], limit, env)
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from benchmarks.worker import Record, peak_memory_mb, serve
 from ptr import problems
 from ptr.solver.solve import solve
+from studies.benchmarks.worker import Record, peak_memory_mb, serve
 
 COUNTERS = ("reductions", "other_collectives", "messages", "bytes")
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import launcher
-from benchmarks.worker import Record
+from studies.benchmarks.worker import Record
 
 
 def measure(

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import ptr
-from scoring.common import add_options, mean_ratio
-from scoring.vardi_problems import ROWS, Row, formulas
+from studies.scoring.common import add_options, mean_ratio
+from studies.scoring.vardi_problems import ROWS, Row, formulas
 
 _LINE = "{:>7}  {:<29}{:>6}{:>6}  {:>6}{:>6}  {:>14}  {}"
 _NOTES = {"listed": "", "other": "another local minimum", "wrong": "not a verified minimum"}
@@ -62,7 +62,7 @@ def print_table(method: str, options: dict[str, str]) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="scripts/tables-vardi", description=__doc__)
+    parser = argparse.ArgumentParser(prog="scripts/study tables-vardi", description=__doc__)
     parser.add_argument("--method", default="vardi")
     add_options(parser)
     args = parser.parse_args()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from benchmarks.worker import Record, peak_memory_mb, serve
+from studies.benchmarks.worker import Record, peak_memory_mb, serve
 
 BOOMERAMG = {
     "coarsen_type": "HMIS",

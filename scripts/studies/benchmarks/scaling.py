@@ -21,9 +21,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import launcher
-from benchmarks import cases, measure
-from benchmarks.cases import Case
-from benchmarks.worker import Record
+from studies.benchmarks import cases, measure
+from studies.benchmarks.cases import Case
+from studies.benchmarks.worker import Record
 
 STUDIES = ("strong", "weak", "size", "counts")
 FULL = ["DTOC4:1000000", "BRATU3D:102", "CONTROL3D:102"]
@@ -35,7 +35,7 @@ COUNTED = SHARED | {"reductions": 10, "other collectives": 17, "messages": 8, "k
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
-        prog="scripts/scaling",
+        prog="scripts/study scaling",
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -91,7 +91,13 @@ def count(problem: str, size: int, ranks: int, limit: float, options: str) -> Re
         if subprocess.call(["mpicc", "-shared", "-fPIC", "-O2", "-o", library, source, "-ldl"]):
             return {"status": "mpicc could not compile traffic.c", "success": False}
         preload = ["env", f"LD_PRELOAD={library}"]
-        command = [*launcher.mpiexec(ranks), *preload, sys.executable, "-m", "benchmarks.counted"]
+        command = [
+            *launcher.mpiexec(ranks),
+            *preload,
+            sys.executable,
+            "-m",
+            "studies.benchmarks.counted",
+        ]
         return measure.measure([*command, problem, size], limit, measure.with_options(options))
 
 
@@ -141,7 +147,7 @@ def main() -> int:
                     results = {"machine": machine, "runs": runs}
                     settings.json.write_text(json.dumps(results, indent=1))
     if settings.plot and (solved := [run for run in runs if run["success"]]):
-        from benchmarks.plot import draw
+        from studies.benchmarks.plot import draw
 
         draw(solved, settings.plot)
     return 0 if all(run["success"] for run in runs) else 1

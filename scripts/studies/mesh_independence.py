@@ -94,7 +94,7 @@ class GradedControl(Owner):
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="scripts/mesh-independence", description=__doc__)
+    parser = argparse.ArgumentParser(prog="scripts/study mesh-independence", description=__doc__)
     parser.add_argument("cells", nargs="*", type=int, default=[8, 16, 32, 64], help="along an edge")
     sizes = parser.parse_args().cells
     if min(sizes) < 3:

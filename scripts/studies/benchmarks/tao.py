@@ -1,4 +1,4 @@
-"""TAO's almm and pdipm: `python -m benchmarks.tao METHOD SECONDS NAME SIZE FILE`.
+"""TAO's almm and pdipm: `python -m studies.benchmarks.tao METHOD SECONDS NAME SIZE FILE`.
 
 As for Ipopt, the time leaves out building the problem and evaluating it. PETSC_OPTIONS overrides
 the settings here.
@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from benchmarks.stages import PROBLEMS, Stages
-from benchmarks.worker import Record, forget_peak_memory, peak_memory_mb, serve
+from studies.benchmarks.stages import PROBLEMS, Stages
+from studies.benchmarks.worker import Record, forget_peak_memory, peak_memory_mb, serve
 
 TOLERANCE = 1e-6
 SETTINGS = {

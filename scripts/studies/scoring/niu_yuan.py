@@ -7,8 +7,8 @@ The paper swaps n and m for BT3 and MADSSCHJ. F is a failure, as there.
 import argparse
 import math
 
-from scoring.common import add_options, mean_ratio, read_table
-from scoring.runner import Setup, run, verdict
+from studies.scoring.common import add_options, mean_ratio, read_table
+from studies.scoring.runner import Setup, run, verdict
 
 _LINE = "{:<10}{:>6}{:>6}  {:>6}{:>6}  {:>6}{:>6}  {:>6}{:>6}  {}"
 _COLUMNS = ("functions", "gradients", "lancelot_functions", "lancelot_gradients")
@@ -38,7 +38,7 @@ def print_table(rows: list[dict[str, str]], setup: Setup) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="scripts/tables-niu-yuan", description=__doc__)
+    parser = argparse.ArgumentParser(prog="scripts/study tables-niu-yuan", description=__doc__)
     parser.add_argument("names", nargs="*", type=str.upper, help="rows to run (default: all)")
     parser.add_argument("--table", choices=["4.1", "4.2"], help="default: both")
     parser.add_argument("--method", default="filter-auglag")
@@ -47,7 +47,7 @@ def main() -> None:
     args = parser.parse_args()
     rows = [row for row in read_table("niu-yuan.tsv") if args.table in (None, row["table"])]
     for name in sorted(set(args.names) - {row["name"].upper() for row in rows}):
-        parser.error(f"no row {name} is at hand: see scripts/scoring/niu-yuan.tsv")
+        parser.error(f"no row {name} is at hand: see scripts/studies/scoring/niu-yuan.tsv")
     rows = [row for row in rows if not args.names or row["name"].upper() in args.names]
     options = {"tol": "1e-5", "max_it": "1000"} | dict(args.option)  # the paper's limits
     for table in sorted({row["table"] for row in rows}):
