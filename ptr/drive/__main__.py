@@ -10,7 +10,14 @@ _THREADS = ("OMP", "OPENBLAS", "MKL", "BLIS")
 
 
 def main(words: list[str]) -> int:
-    """Gives the exit status, which is the same on every rank."""
+    """Runs `python -m ptr.drive`. Collective on MPI's world.
+
+    Args:
+        words: The command line, without the program's name.
+
+    Returns:
+        The exit status, which is the same on every rank.
+    """
     _use_one_thread()
     console.take_over()
 

@@ -9,7 +9,7 @@ from typing import Any
 from ptr.runtime.errors import InputError, nearest
 from ptr.runtime.options import Options
 
-DEFAULT_PROBLEM, DEFAULT_SIZE = "BRATU3D", 30
+DEFAULT_PROBLEM, DEFAULT_SIZE = "BRATU3D", 30  # small enough for a quick check of an installation
 _SOLVER_FLAGS = ("method", "checkpoint", "restart", "time_limit")
 _TRUTH = ("0", "1", "true", "false", "yes", "no", "on", "off")
 _SWITCHES = {f"-ptr_{option.name}" for option in fields(Options) if option.type is bool}

@@ -16,6 +16,8 @@ from ptr.runtime.team import together
 from ptr.runtime.vectors import comm_of
 
 Writer = Callable[[Path, PETSc.Vec, list[Field]], None]
+_REAL_BYTES = 8  # every format holds doubles
+_COUNT_BYTES = 8  # the UInt64 that gives an appended VTK array's length
 
 
 def _write(path: Path, like: PETSc.Vec, order: str, pieces: Iterable[bytes | PETSc.Vec]) -> None:
@@ -31,9 +33,9 @@ def _write(path: Path, like: PETSc.Vec, order: str, pieces: Iterable[bytes | PET
                 file.write(piece if comm.rank == 0 else b"")
                 offset += len(piece)
             else:
-                file.seek(offset + 8 * piece.getOwnershipRange()[0])
+                file.seek(offset + _REAL_BYTES * piece.getOwnershipRange()[0])
                 file.write(piece.array_r.astype(f"{order}f8").data)
-                offset += 8 * piece.getSize()
+                offset += _REAL_BYTES * piece.getSize()
     with together(comm):
         storage.flush(path)
 
@@ -71,10 +73,10 @@ def _on_grid(solution: PETSc.Vec, fields: list[Field]) -> Iterator[PETSc.Vec]:
 
 def _image_data(solution: PETSc.Vec, fields: list[Field]) -> Iterator[bytes | PETSc.Vec]:
     extent = " ".join(f"0 {points - 1}" for points in (*fields[0].shape, 1, 1)[:3])
-    length = 8 * math.prod(fields[0].shape)
+    length = _REAL_BYTES * math.prod(fields[0].shape)
     arrays = "".join(
         f'<DataArray type="Float64" Name="{_label(field)}" format="appended"'
-        f' offset="{number * (8 + length)}"/>\n'
+        f' offset="{number * (_COUNT_BYTES + length)}"/>\n'
         for number, field in enumerate(fields)
     )
     yield (
@@ -85,7 +87,7 @@ def _image_data(solution: PETSc.Vec, fields: list[Field]) -> Iterator[bytes | PE
         '</PointData>\n</Piece>\n</ImageData>\n<AppendedData encoding="raw">\n_'
     ).encode()
     for image in _on_grid(solution, fields):
-        yield from (length.to_bytes(8, "little"), image)
+        yield from (length.to_bytes(_COUNT_BYTES, "little"), image)
     yield b"\n</AppendedData>\n</VTKFile>\n"
 
 

@@ -9,6 +9,8 @@ import ptr
 from ptr.drive.arguments import DEFAULT_PROBLEM, DEFAULT_SIZE, FLAGS
 from ptr.runtime.options import NESTED_PREFIXES, PRESETS, Options
 
+_LINE_WIDTH = 100  # fixed, since under mpiexec the terminal's width is unknown
+_NAME_MARGINS = 4  # two spaces on each side of the longest name
 _USAGE = f"""\
 usage: [mpiexec -n RANKS] python -m ptr.drive [PROBLEM] [FLAGS] [PETSc options]
 
@@ -99,11 +101,11 @@ def _values(option: "Field[Any]", quote: str = "") -> str:
 
 
 def _section(title: str, entries: dict[str, str]) -> str:
-    width = max(map(len, entries)) + 4
+    width = max(map(len, entries)) + _NAME_MARGINS
     rows = [
         textwrap.fill(
             text.replace("`", ""),
-            100,
+            _LINE_WIDTH,
             initial_indent=f"  {name}".ljust(width),
             subsequent_indent=" " * width,
             break_on_hyphens=False,

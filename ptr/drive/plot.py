@@ -15,8 +15,15 @@ from ptr.runtime.progress import Progress
 from ptr.runtime.vectors import Array, comm_of, sums
 
 SUFFIXES = (".png", ".pdf", ".svg")
-_COLUMNS, _PANELS, _CURVES = 3, 6, 6
-_LINE_POINTS, _IMAGE_POINTS = 2000, 200
+_COLUMNS = 3  # the history's three panels fill the first row
+_PANELS = 6  # two rows of fields, so that the figure fits a screen
+_CURVES = 6  # more in one panel are easier to read as an image
+_LINE_POINTS, _IMAGE_POINTS = 2000, 200  # along an axis: enough for a panel, and cheap to gather
+_WIDTH_INCHES, _ROW_INCHES, _DPI = 13, 3.7, 110  # nearly square panels, at a laptop's width
+_DOTS_BELOW, _CIRCLES_UP_TO = 100, 50  # points of a curve; more markers would run together
+_GRID_OPACITY = 0.3  # faint beside the curves
+_LONGEST_ASPECT = 3  # a thinner image is stretched to fill its panel
+_COLOUR_BAR = (1.03, 0, 0.05, 1)  # left, bottom, width and height: beside the panel, and as tall
 
 
 @dataclass(frozen=True)
@@ -66,7 +73,7 @@ def draw(title: str, history: list[Progress], samples: list[Sample], suffix: str
     from matplotlib.figure import Figure
 
     rows = 1 + math.ceil(len(samples) / _COLUMNS)
-    figure = Figure(figsize=(13, 3.7 * rows), layout="constrained")
+    figure = Figure(figsize=(_WIDTH_INCHES, _ROW_INCHES * rows), layout="constrained")
     figure.suptitle(title, parse_math=False)
     top, bottom = figure.subfigures(2, height_ratios=[1, rows - 1])
     _draw_history(top.subplots(1, _COLUMNS), history)
@@ -74,7 +81,7 @@ def draw(title: str, history: list[Progress], samples: list[Sample], suffix: str
         panel = bottom.add_subplot(rows - 1, min(len(samples), _COLUMNS), number)
         (_draw_image if _is_image(drawn.field) else _draw_curves)(panel, drawn)
     picture = io.BytesIO()
-    figure.savefig(picture, format=suffix[1:], dpi=110)
+    figure.savefig(picture, format=suffix[1:], dpi=_DPI)
     return picture.getvalue()
 
 
@@ -90,7 +97,7 @@ def _draw_history(panels: Any, history: list[Progress]) -> None:
             values = np.array([getattr(row, name) for row in history])
             shown = np.isfinite(values) & ((values > 0) | (name == "objective"))
             label = name.replace("_", " ") + ("" if values.any() else " (zero)")
-            style = ".-" if len(history) < 100 else "-"
+            style = ".-" if len(history) < _DOTS_BELOW else "-"
             panel.plot(iterations, np.where(shown, values, np.nan), style, label=label)
             if name != "objective" and shown.any():
                 panel.set_yscale("log")
@@ -98,7 +105,7 @@ def _draw_history(panels: Any, history: list[Progress]) -> None:
             panel.legend()
         panel.set(title=title, xlabel="iteration")
         panel.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-        panel.grid(alpha=0.3)
+        panel.grid(alpha=_GRID_OPACITY)
 
 
 def _draw_curves(panel: Any, drawn: Sample) -> None:
@@ -107,25 +114,26 @@ def _draw_curves(panel: Any, drawn: Sample) -> None:
     curves = np.moveaxis(drawn.values, along, -1).reshape(-1, len(indices))
     for number, curve in enumerate(curves):
         label = f"[:, {number}]" if along == 0 else f"[{number}, :]"
-        panel.plot(indices, curve, "o-" if len(indices) <= 50 else "-", label=label)
+        panel.plot(indices, curve, "o-" if len(indices) <= _CIRCLES_UP_TO else "-", label=label)
     if len(curves) > 1:
         panel.legend()
     panel.set(title=drawn.field.name, xlabel="index")
     panel.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    panel.grid(alpha=0.3)
+    panel.grid(alpha=_GRID_OPACITY)
 
 
 def _draw_image(panel: Any, drawn: Sample) -> None:
     shape = drawn.field.shape
     across, up = sorted(np.argsort([-length for length in shape], kind="stable")[:2])
     where = [":" if axis in (across, up) else str(at[0]) for axis, at in enumerate(drawn.axes)]
+    aspect = shape[across] / shape[up]
     image = panel.imshow(
         drawn.values.reshape(len(drawn.axes[across]), -1).T,
         origin="lower",
         extent=(-0.5, shape[across] - 0.5, -0.5, shape[up] - 0.5),
-        aspect="equal" if 1 / 3 < shape[across] / shape[up] < 3 else "auto",
+        aspect="equal" if 1 / _LONGEST_ASPECT < aspect < _LONGEST_ASPECT else "auto",
     )
     panel.set_title(f"{drawn.field.name}[{', '.join(where)}]")
     panel.set(xlabel=f"axis {across}", ylabel=f"axis {up}")
     panel.locator_params(integer=True)
-    panel.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.05, 1)))
+    panel.figure.colorbar(image, cax=panel.inset_axes(_COLOUR_BAR))

@@ -16,6 +16,10 @@ from ptr.runtime.progress import Progress
 from ptr.solver.result import Result
 
 _GLUE = "\N{NO-BREAK SPACE}"  # keeps a time on the line of its name
+_LINE_WIDTH = 100  # fixed, since under mpiexec the terminal's width is unknown
+_NAME_WIDTH = 13  # the longest name, "Evaluations", and two spaces
+_SHORTEST_TIME = 0.005  # seconds; less would print as 0.00
+_KB_IN_MB, _BYTES_IN_MB = 1024, 2**20  # Linux reports memory in kB, and macOS in bytes
 _FROM_RESULT = (
     *("method", "status", "success", "message", "backend", "notes"),
     *("objective", "constraint_violation", "optimality", "most_violated", "iterations"),
@@ -29,8 +33,8 @@ def peak_memory_mb() -> float:
     with suppress(OSError):  # on Linux, getrusage would include the process that started us
         for line in Path("/proc/self/status").read_text().splitlines():
             if line.startswith("VmHWM:"):
-                return round(int(line.split()[1]) / 1024, 1)
-    unit = 2**20 if sys.platform == "darwin" else 2**10
+                return round(int(line.split()[1]) / _KB_IN_MB, 1)
+    unit = _BYTES_IN_MB if sys.platform == "darwin" else _KB_IN_MB
     return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit, 1)
 
 
@@ -77,7 +81,9 @@ def header(record: dict[str, Any], fixed: int) -> str:
 def summary(record: dict[str, Any]) -> str:
     timings = sorted(record["timings"].items(), key=lambda item: -item[1])
     shares = [
-        f"{name} {seconds:.2f}".replace(" ", _GLUE) for name, seconds in timings if seconds >= 0.005
+        f"{name} {seconds:.2f}".replace(" ", _GLUE)
+        for name, seconds in timings
+        if seconds >= _SHORTEST_TIME
     ]
     memory = record["peak_memory_mb"]
     rows = [
@@ -103,7 +109,10 @@ def summary(record: dict[str, Any]) -> str:
     ]
     return "\n" + "\n".join(
         textwrap.fill(
-            text or "none", 100, initial_indent=name.ljust(13), subsequent_indent=" " * 13
+            text or "none",
+            _LINE_WIDTH,
+            initial_indent=name.ljust(_NAME_WIDTH),
+            subsequent_indent=" " * _NAME_WIDTH,
         )
         for name, text in rows
     ).replace(_GLUE, " ")

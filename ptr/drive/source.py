@@ -18,6 +18,7 @@ from ptr import problems
 from ptr.runtime.errors import InputError, nearest
 
 _DEFAULT_NAMES = ("model", "problem", "build")
+_CUTEST = "cutest:"
 _MODULE = "__ptr_problem__"  # not "__main__", so a file's own call of ptr.solve can be guarded
 
 
@@ -32,11 +33,11 @@ def split(spec: str) -> tuple[str, str]:
 def title(spec: str) -> str:
     if split(spec)[0]:
         return spec
-    return "cutest:" + spec[7:].upper() if _is_cutest(spec) else spec.upper()
+    return _CUTEST + spec[len(_CUTEST) :].upper() if _is_cutest(spec) else spec.upper()
 
 
 def _is_cutest(spec: str) -> bool:
-    return spec.lower().startswith("cutest:")
+    return spec.lower().startswith(_CUTEST)
 
 
 def builder(spec: str, size: int | None, comm: MPI.Intracomm) -> Callable[[], Any]:
@@ -47,7 +48,7 @@ def builder(spec: str, size: int | None, comm: MPI.Intracomm) -> Callable[[], An
         )
     if _is_cutest(spec):
         cutest = import_module("ptr.problems.cutest")
-        return lambda: cutest.load(spec[7:], size, comm)
+        return lambda: cutest.load(spec[len(_CUTEST) :], size, comm)
     path, name = split(spec)
     if path:
         return lambda: _from_file(path, name, size)

@@ -12,7 +12,10 @@ from ptr.runtime.errors import InputError
 from ptr.runtime.team import together
 from ptr.runtime.vectors import Array, comm_of
 
-_VEC_CLASS, _MAT_CLASS = 1211214, 1211216
+_VEC_CLASS, _MAT_CLASS = 1211214, 1211216  # the first integer of a PETSc binary file
+_INTEGER_BYTES = (4, 8)  # PETSc is built with 32-bit or 64-bit indices
+_HEAD_BYTES = 16  # a PETSc file's class and length, at the wider of those
+_REAL_BYTES = 8  # ptr needs double precision
 _ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b", b"\x89HDF", b"MATLAB")
 
 
@@ -22,7 +25,7 @@ def check_readable(path: str) -> bytes:
         if Path(path).exists() and not Path(path).is_file():
             raise InputError(f"cannot read {path}: it is not a regular file")
         with open(path, "rb") as file:
-            return file.read(16)
+            return file.read(_HEAD_BYTES)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
@@ -65,7 +68,7 @@ def _numpy(path: str, size: int, first: int, last: int, shape: tuple[int, ...]) 
 
 def _petsc_integer_width(path: str, head: bytes) -> int:
     """0 if this is not a PETSc file. PETSc may have been built with either width."""
-    for width in (4, 8):
+    for width in _INTEGER_BYTES:
         kind = int.from_bytes(head[:width], "big")
         if kind == _MAT_CLASS:
             raise InputError(f"{path} holds a PETSc Mat, not a Vec")
@@ -76,7 +79,7 @@ def _petsc_integer_width(path: str, head: bytes) -> int:
 
 def _petsc(path: str, length: int, width: int, vector: PETSc.Vec) -> Array:
     _check_length(path, length, vector.getSize())
-    found, needed = Path(path).stat().st_size, 2 * width + 8 * length
+    found, needed = Path(path).stat().st_size, 2 * width + _REAL_BYTES * length
     if found != needed:
         cause = "is truncated or in single precision" if found < needed else "has further data"
         raise InputError(f"{path} {cause}: {found} bytes, where one real Vec takes {needed}")

@@ -25,6 +25,7 @@ _REMARK = re.compile(r"#(?![A-Z/0]{3,}[!?]?($|[,;\s])).*|^(%|!|//|```|Process \[
 _INNER_COMMA = re.compile(r"\d,\d")
 _THOUSANDS = re.compile(r"(?<![\d,])[1-9]\d{0,2},\d{3}(?![\deEdD])")
 _SWAP = str.maketrans(",.", ".,")
+_LONGEST_EXCERPT = 40  # characters: enough to recognise a line in a message
 
 Form = tuple[bool, ...]  # which cells of a line are numbers. Adjacent words count as one cell.
 Row = tuple[int, Form, list[float], str]
@@ -197,4 +198,6 @@ def _unlike(path: str, row: Row, form: Form, group: _Group) -> InputError:
 
 
 def _excerpt(line: str) -> str:
-    return repr(line if len(line) <= 40 else line[:37] + "...")
+    return repr(
+        line if len(line) <= _LONGEST_EXCERPT else line[: _LONGEST_EXCERPT - len("...")] + "..."
+    )

@@ -12,6 +12,7 @@ _MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 _INVISIBLE = "\ufeff\u200b\x1a"  # byte-order mark, zero-width space, DOS's end of file
+_HEAD_BYTES = 4  # the longest byte-order mark, or two characters of UTF-16
 
 
 def lines(path: str) -> Iterator[tuple[int, str]]:
@@ -28,7 +29,7 @@ def whole(path: str) -> str:
 def _decoded(path: str) -> Iterator[str]:
     try:
         with open(path, "rb") as raw:
-            for line in io.TextIOWrapper(raw, _encoding(raw.peek(4)), "replace"):
+            for line in io.TextIOWrapper(raw, _encoding(raw.peek(_HEAD_BYTES)), "replace"):
                 if "\0" in line:
                     raise InputError(f"{path} is not a text file")
                 yield line
@@ -40,7 +41,7 @@ def _encoding(head: bytes) -> str:
     for encoding, marks in _MARKS.items():
         if head.startswith(marks):
             return encoding
-    zeros = [byte == 0 for byte in head[:4]]
+    zeros = [byte == 0 for byte in head[:_HEAD_BYTES]]
     if zeros == [False, True, False, True]:
         return "utf-16-le"
     return "utf-16-be" if zeros == [True, False, True, False] else "utf-8"

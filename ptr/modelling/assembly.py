@@ -21,6 +21,7 @@ from ptr.runtime.vectors import Array
 
 _NOTHING = np.arange(0)
 _DISCARD = -1  # the last slot, which no matrix reads
+_BYTE_VALUES = 256  # places in a short row fit in a byte each, which saves memory
 
 
 @dataclass(eq=False)
@@ -136,7 +137,7 @@ class Assembly(Owner):
             places = rows.read(counts) + (columns > before)
             rows.write(counts, places)
             rows.write(latest, np.maximum(before, columns))
-            band._places = places.astype(np.uint8) if places.max() < 256 else places
+            band._places = places.astype(np.uint8) if places.max() < _BYTE_VALUES else places
         return counts, irregular
 
     def _loosen(self, band: Band, irregular: Array) -> tuple[Array, Array]:

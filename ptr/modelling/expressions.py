@@ -33,7 +33,14 @@ def _binary(name: str, *, reflected: bool = False) -> Callable[[Any, Any], Any]:
 
 
 class Expression:
-    """An array of functions of a model's variables, with NumPy's operators and indexing."""
+    """An array of functions of a model's variables, with NumPy's operators and indexing.
+
+    `==`, `<=` and `>=` give a `Comparison`, for `Model.subject_to`. An expression only records
+    what was written, so no operation on it is collective. `result[expression]` gives its values.
+
+    Attributes:
+        shape: The length of each axis.
+    """
 
     def __init__(self, shape: Shape, *operands: Expression) -> None:
         self.shape, self.operands = shape, operands
@@ -46,18 +53,26 @@ class Expression:
 
     @property
     def ndim(self) -> int:
+        """The number of axes."""
         return len(self.shape)
 
     @property
     def size(self) -> int:
+        """The number of entries, over all ranks."""
         return prod(self.shape)
 
     @property
     def T(self) -> Expression:  # noqa: N802
+        """The expression with its axes reversed."""
         return View(self, Map(self.shape[::-1], Map.identity(self.shape).indices[::-1]))
 
     def sum(self, axis: int | Shape | None = None, out: None = None) -> Expression:
-        """`out` is what `numpy.sum` passes on."""
+        """The sum of the entries, as an expression. Not collective.
+
+        Args:
+            axis: The axis or axes to sum along. By default all.
+            out: Unused. `numpy.sum` passes it on.
+        """
         given = range(self.ndim) if axis is None else axis if isinstance(axis, tuple) else (axis,)
         axes = {k % self.ndim for k in given if k in range(-self.ndim, self.ndim)}
         if len(axes) < len(given):
@@ -65,7 +80,12 @@ class Expression:
         return Sum(self, sorted(axes)) if axes else self
 
     def between(self, lower: Any, upper: Any) -> Comparison:
-        """The two-sided constraint lower <= self <= upper, whose limits are data."""
+        """The comparison lower <= self <= upper, for `Model.subject_to`. Not collective.
+
+        Args:
+            lower: Data that broadcasts with the expression. `-inf` means no limit.
+            upper: The same, with `inf` for no limit.
+        """
         limits = as_expression(lower), as_expression(upper)
         if any(limit.model is not None for limit in limits):
             raise InputError("the limits of between() must be data: write two inequalities")
@@ -131,13 +151,21 @@ class Expression:
 
 
 class Variable(Expression):
+    """An array of unknowns, which `Model.variables` makes.
+
+    Attributes:
+        name: Its name in messages and output files.
+        offset: The number of entries that the model declared before it.
+        state: Whether the constraints determine it.
+    """
+
     def __init__(self, model: object, shape: Shape, name: str, offset: int, *, state: bool) -> None:
         super().__init__(shape)
         self.model, self.name, self.offset, self.state = model, name, offset, state
         self.grid = shape or (1,)  # as stored: a scalar has one stage
 
     def entries(self, at: Map) -> Map:
-        """A map into the variable, as a map into its grid."""
+        """Turns `at`, a map into the variable, into a map into its grid. Not collective."""
         return at if self.shape else Map(at.shape, (Line(0),))
 
     def __repr__(self) -> str:

@@ -1,4 +1,8 @@
-"""Functions of expressions, which also take numbers and arrays."""
+"""Functions of expressions, which also take numbers and arrays. None is collective.
+
+All but `sum` are NumPy's own, and work entry by entry. `atan2(y, x)` takes two arguments, and the
+others take one.
+"""
 
 from typing import Any
 
@@ -27,7 +31,16 @@ atanh: Any = np.arctanh
 
 
 def sum(expression: Any, axis: int | tuple[int, ...] | None = None) -> Any:
-    """The sum over all entries, or along the given axes. A list may hold expressions."""
+    """The sum of an expression's entries, or of plain data. Not collective.
+
+    Args:
+        expression: An expression, a number, an array, or an iterable that may hold expressions.
+        axis: The axis or axes to sum along. By default all. An iterable of expressions allows
+            only 0, which adds its items entry by entry.
+
+    Returns:
+        An expression if it was given any, and otherwise what `numpy.sum` returns.
+    """
     if isinstance(expression, Expression):
         return expression.sum(axis)
     if isinstance(expression, np.ndarray) or not np.iterable(expression):

@@ -11,13 +11,15 @@ from sympy.printing.numpy import NumPyPrinter
 Function = Callable[..., list[Any]]
 Symbols = tuple[sympy.Symbol, ...]
 _WEIGHT = sympy.Symbol("b")
+_LARGEST_MULTIPLIED_POWER = 8  # each unit of the exponent costs a pass over the array
+_KERNELS_KEPT = 512  # a model that is solved again skips SymPy, and memory stays bounded
 
 
 class _Printer(NumPyPrinter):  # type: ignore[misc]
     def _print_Pow(self, power: Any, rational: bool = False) -> str:  # noqa: N802
         """NumPy is quick at squares and square roots, and slow at every other power."""
         twice = 2 * power.exp
-        if twice.is_Integer and abs(twice) <= 16 and twice not in (1, 4):
+        if twice.is_Integer and abs(twice) <= 2 * _LARGEST_MULTIPLIED_POWER and twice not in (1, 4):
             return f"small_power({self._print(power.base)}, {twice})"
         return str(super()._print_Pow(power, rational))
 
@@ -131,7 +133,7 @@ def _addends(formula: Any) -> list[Any]:
     return [rest * part for part in _addends(brackets[0])]
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=_KERNELS_KEPT)
 def kernel(formula: Any, variables: Symbols, data: Symbols) -> Kernel:
     return Kernel(formula, variables, data)
 

@@ -21,6 +21,7 @@ from ptr.runtime.team import together
 from ptr.runtime.vectors import Array, maxima
 
 FIXED = -1  # the number of an entry that is no unknown
+_STENCIL_ENDS = 4  # slabs; a stencil five wide loses two at each end
 
 
 class Staging(NamedTuple):
@@ -107,7 +108,7 @@ class Layout:
 
     def staging(self, run: range) -> Staging:
         """Lengths that differ only by a stencil's ends go stage for stage."""
-        alike = not run or abs(len(run) - self.stages) <= 4
+        alike = not run or abs(len(run) - self.stages) <= _STENCIL_ENDS
         return Staging(run.start, self.stages if alike else len(run), self.stages)
 
     def _part(self, declared: Declaration, box: tuple[range, ...]) -> Part:

@@ -32,9 +32,16 @@ from ptr.runtime.errors import InputError
 
 
 class Model:
-    """A problem stated in array expressions. Every rank makes the same calls with the same data.
+    """A problem stated in array expressions, for `ptr.solve`, which derives and partitions it.
 
-    None of these calls communicates. A model can be changed and solved again.
+    Every rank makes the same calls with the same data, but no call is collective: the ranks first
+    communicate in the solve. A model can be changed and solved again.
+
+    Values, such as bounds and starts, are numbers, arrays or expressions without variables. They
+    broadcast, they are copied when given, and the latest assignment to an entry holds.
+
+    Args:
+        comm: The MPI or PETSc communicator that solves it. By default PETSc's world.
     """
 
     def __init__(self, comm: MPI.Intracomm | PETSc.Comm | None = None) -> None:
@@ -57,10 +64,16 @@ class Model:
         name: str | None = None,
         state: bool = False,
     ) -> Variable:
-        """An array of variables, with time or the slowest grid direction as its first axis.
+        """Adds an array of variables, and returns it. Not collective.
 
-        They start at zero and have no bounds, unless told. Equal bounds fix an entry. `state`
-        marks the unknowns that the constraints determine, such as a PDE's solution.
+        Args:
+            shape: By default a scalar. The first axis is split over the ranks, so it should be
+                time or the slowest grid direction.
+            start: The starting values. By default zero.
+            lower: The lower bounds. By default there are none.
+            upper: The upper bounds. An entry with equal bounds is fixed.
+            name: For messages and output files. By default `x0`, `x1` and so on.
+            state: Whether the constraints determine these variables, as a PDE does its solution.
         """
         shape = _checked_shape(shape)
         check_count(self._size + prod(shape), "variables")
@@ -73,44 +86,93 @@ class Model:
         return variable
 
     def bound(self, entries: Expression, lower: Any = None, upper: Any = None) -> None:
-        """Sets the bounds of a variable, or of a subscript of one. None leaves a side as it is."""
+        """Sets bounds on variables. Not collective.
+
+        Args:
+            entries: A variable, or a subscript of one.
+            lower: The lower bounds. None leaves them as they are, and `-inf` removes them.
+            upper: The upper bounds. None leaves them as they are, and `inf` removes them.
+        """
         _assign(*self._find(entries), lower=lower, upper=upper)
 
     def fix(self, entries: Expression, value: Any) -> None:
-        """Sets both bounds. The solver does not see fixed entries."""
+        """Makes variables constants, which the solver does not see. Not collective.
+
+        Args:
+            entries: A variable, or a subscript of one.
+            value: What both bounds become. `bound` frees the entries again.
+        """
         value = as_expression(value)
         self.bound(entries, value, value)
 
     def start(self, entries: Expression, value: Any) -> None:
-        """Sets the starting values of a variable, or of a subscript of one."""
+        """Sets the point that the solve starts from. Not collective.
+
+        Args:
+            entries: A variable, or a subscript of one.
+            value: Its starting values.
+        """
         _assign(*self._find(entries), start=as_expression(value))
 
     def inner_product(self, entries: Expression, weights: Any) -> None:
-        """Sets diagonal weights, such as cell volumes, in the variables' norm. The default is 1."""
+        """Sets diagonal weights in the variables' norm. Not collective.
+
+        Args:
+            entries: A variable, or a subscript of one.
+            weights: Positive values, such as cell volumes. An entry that is given none has 1.
+        """
         _assign(*self._find(entries), weight=as_expression(weights))
 
     def index(self, shape: int | Shape) -> Any:
-        """Like `numpy.arange`, or for a tuple `numpy.indices`, but computed only where needed."""
+        """Positions as data, of which each rank computes only what it uses. Not collective.
+
+        Args:
+            shape: A length, or a tuple of them.
+
+        Returns:
+            For a length, an expression like `numpy.arange`. For a tuple, one expression for each
+            axis, like `numpy.indices`.
+        """
         box = _checked_shape(shape)
         axes = tuple(Coordinate(box, axis) for axis in range(len(box)))
         return axes if np.iterable(shape) else axes[0]
 
     def scatter_add(self, length: int, index: Any, values: Any) -> Expression:
-        """The vector whose entry i is the sum of `values` where `index` is i: assembly."""
+        """The vector whose entry i is the sum of `values` where `index` is i. Not collective.
+
+        This is finite element assembly. The result can only be used linearly.
+
+        Args:
+            length: The vector's length.
+            index: An integer array. Negative entries count from the end.
+            values: An expression or data, which broadcasts with `index`.
+        """
         if np.iterable(length):
             raise InputError(f"scatter_add makes a vector, so its length cannot be {length}")
         (length,) = _checked_shape(length)
         return ScatterAdd(length, within(np.asarray(index), length), self._own(values))
 
     def minimize(self, objective: Any) -> None:
-        """Replaces any earlier objective."""
+        """Sets the objective, in place of any earlier one. It does not solve. Not collective.
+
+        Args:
+            objective: An expression with one entry, such as a `ptr.sum`.
+        """
         objective = self._own(objective)
         if objective.size != 1:
             raise InputError(f"the objective has shape {objective.shape}: sum it with ptr.sum")
         self._objective = terms_of(objective.sum())
 
     def subject_to(self, *comparisons: Comparison, name: str | None = None) -> Any:
-        """Returns a handle for `result.multiplier`, or for several comparisons a tuple of them."""
+        """Adds a constraint for each entry of each comparison. Not collective.
+
+        Args:
+            comparisons: Expressions compared by `==`, `<=`, `>=` or `between`.
+            name: For messages. Several comparisons become `name.0`, `name.1` and so on.
+
+        Returns:
+            A handle for `result.multiplier`, or for several comparisons a tuple of them.
+        """
         added: list[Constraint] = []
         for k, comparison in enumerate(comparisons):
             if not isinstance(comparison, Comparison):

@@ -21,8 +21,10 @@ from ptr.modelling.maps import Line, Map
 from ptr.modelling.values import values_at
 from ptr.runtime.errors import InputError
 
-LONGEST_UNROLLED = 32
-_MOST_ARGUMENTS = 500
+LONGEST_UNROLLED = 32  # entries; a nonlinear function of a sum has their square in its Hessian
+_MOST_ARGUMENTS = 500  # in one formula; SymPy's time grows faster than their number
+_LARGEST_LITERAL_EXPONENT = 1e6  # a larger one stays data, as SymPy works out exact powers
+_EXPONENT_DIGITS = 20  # more than a double's 17, so the printed code loses none
 _WORKAROUND = "Add a variable s, constrain it to equal the sum, and use s in the sum's place"
 
 Factors = list[tuple[Expression, Map]]
@@ -192,9 +194,15 @@ class _Translation:
         if node.name == "divide":
             return parts[0] / parts[1]
         exponent = _number(node.operands[-1])
-        if node.name == "power" and exponent is not None and abs(exponent) < 1e6:
+        if (
+            node.name == "power"
+            and exponent is not None
+            and abs(exponent) < _LARGEST_LITERAL_EXPONENT
+        ):
             exact = (2 * exponent).is_integer()
-            parts[1] = sympy.Rational(exponent) if exact else sympy.Float(exponent, 20)
+            parts[1] = (
+                sympy.Rational(exponent) if exact else sympy.Float(exponent, _EXPONENT_DIGITS)
+            )
         names = {"add": "Add", "multiply": "Mul", "power": "Pow"}
         return getattr(sympy, names.get(node.name, node.name.replace("arc", "a")))(*parts)
 

@@ -22,6 +22,15 @@ from ptr.runtime.errors import InputError, nearest
 
 @dataclass(frozen=True)
 class BuiltIn:
+    """A built-in problem's entry in `PROBLEMS`.
+
+    Attributes:
+        build: `build(size, comm)` states the model. Not collective.
+        default_size: The size when none is given.
+        smallest_size: The least size at which the problem is defined.
+        summary: Its line in `--list`.
+    """
+
     build: Callable[[int, MPI.Intracomm | None], Model]
     default_size: int
     smallest_size: int
@@ -57,7 +66,17 @@ PROBLEMS: dict[str, BuiltIn] = {
 
 
 def build(name: str, size: int | None = None, comm: MPI.Intracomm | None = None) -> Model:
-    """The problem of this name, in any letter case."""
+    """States a built-in problem as a `Model`. Not collective, but every rank must call it alike.
+
+    Args:
+        name: A key of `PROBLEMS`, in any letter case.
+        size: The problem's size parameter, such as its time steps or the points along an edge.
+            By default its `default_size`.
+        comm: The communicator that solves it. By default PETSc's world.
+
+    Raises:
+        InputError: If the name is unknown, or the size is too small or overflows PETSc's indices.
+    """
     problem = PROBLEMS.get(name.upper())
     if problem is None:
         raise InputError(f"unknown problem {name!r}. The nearest is {nearest(name, PROBLEMS)}")

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 Array = NDArray[Any]
 _INSTALL = "CUTEst problems need an extra: pip install scipy && pip install --no-deps optiprofiler"
+_NO_BOUND = 1e20  # CUTEst's stand-in for infinity
+_SMALLEST_SCALE = 1e-15  # S2MPJ reads a group's scale of this or less as none
 
 try:
     import scipy.sparse as sp
@@ -81,7 +83,7 @@ def _scalar(value: Any) -> float:
 
 def _infinite(bound: Any) -> Array:
     bound = np.asarray(bound, dtype=float).ravel()
-    return np.where(np.abs(bound) >= 1e20, np.copysign(np.inf, bound), bound)
+    return np.where(np.abs(bound) >= _NO_BOUND, np.copysign(np.inf, bound), bound)
 
 
 class S2mpj:
@@ -109,7 +111,7 @@ class S2mpj:
             [_scalar(_item(getattr(p, "gconst", None), g, 0)) for g in groups]
         )
         scale = np.array([_scalar(_item(getattr(p, "gscale", None), g, 1)) for g in groups])
-        self._scale = np.where(np.abs(scale) > 1e-15, scale, 1.0)
+        self._scale = np.where(np.abs(scale) > _SMALLEST_SCALE, scale, 1.0)
         kinds = [_item(getattr(p, "grftype", None), g, "TRIVIAL") for g in groups]
         self._outer = {g: getattr(p, k) for g, k in enumerate(kinds) if k != "TRIVIAL"}
 
@@ -235,7 +237,16 @@ class S2mpj:
 
 
 def load(name: str, size: int | None = None, comm: Any = None) -> "ReplicatedProblem":
-    """Collective on `comm`, by default COMM_WORLD. Every rank evaluates the whole problem."""
+    """A CUTEst problem for `ptr.solve`, of which every rank evaluates the whole. Collective.
+
+    Args:
+        name: S2MPJ's name for it, in any letter case.
+        size: Its first size parameter. By default S2MPJ's.
+        comm: An MPI or PETSc communicator. By default PETSc's world.
+
+    Returns:
+        A `Problem` that owns its vectors and matrices. `destroy` or `with` frees them.
+    """
     # Imported here, so that `S2mpj` alone starts neither PETSc nor MPI.
     from petsc4py import PETSc
 

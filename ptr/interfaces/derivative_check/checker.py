@@ -19,6 +19,10 @@ from ptr.runtime.vectors import Array, dots, smallest, sums
 
 _SIGMA = 0.75  # not 1, so that a Hessian that ignores sigma is caught
 _EVERY_COLUMN_UP_TO = 100  # in a sum of columns, a large entry can hide a small one's error
+_ERROR_MARGIN = 100  # times their stated error, for derivatives that are differences themselves
+_TESTS_PER_LEVEL = 8  # for each wrong column: bisection needs 2, and false leads take more
+_SUM_ROUNDING = 1e-12  # relative; the two products add the same terms in different orders
+_MULTIPLIER_SEED, _LEFT_SEED, _RIGHT_SEED = 4, 5, 6  # unlike the probes', for independent vectors
 
 
 def check_derivatives(
@@ -30,10 +34,14 @@ def check_derivatives(
     Nothing is called outside the bounds, so the columns of fixed variables go unchecked.
 
     Args:
+        problem: The `Problem` or `Model`, on whose communicator the check runs.
         x: A `Vec` or this rank's entries. By default a point near the start, since the zeros and
             symmetries of a typical start hide errors.
         tol: The relative error that an entry may have, beyond that of the differences.
         limit: The most entries to name for each derivative.
+
+    Returns:
+        A `Report`, the same on every rank, which is true if the derivatives passed.
     """
     check_petsc()
     if not 0 <= tol < 1 or not isinstance(limit, int | np.integer) or limit < 1:
@@ -45,7 +53,8 @@ def check_derivatives(
             problem = problem._compile()
             owner.keep(_Finisher(problem))
         subject = owner.keep(Subject(problem, x))
-        return owner.keep(_Checker(subject, max(tol, 100 * problem.derivative_error), limit)).run()
+        tolerance = max(tol, _ERROR_MARGIN * problem.derivative_error)
+        return owner.keep(_Checker(subject, tolerance, limit)).run()
 
 
 class _Finisher:
@@ -59,7 +68,7 @@ class _Checker(Owner):
         self._tolerance, self._limit = tolerance, limit
         self._x, self._report = subject.x, Report()
         self._width = self._x.getSize()
-        self._budget = 8 * (limit + 1) * self._width.bit_length()
+        self._budget = _TESTS_PER_LEVEL * (limit + 1) * self._width.bit_length()
 
     def run(self) -> Report:
         problem, subject, report = self._problem, self._subject, self._report
@@ -106,7 +115,7 @@ class _Checker(Owner):
         y = self.keep(PETSc.Vec().createMPI((0, 0), comm=self._comm))
         if subject.rows is not None:
             y = self.new_vector(subject.rows)
-            uneven(y, 4)
+            uneven(y, _MULTIPLIER_SEED)
         matrix = None if self._problem.hessian_matrix is None else subject.hessian(x, _SIGMA, y)
 
         def lagrangian_gradient(point: PETSc.Vec) -> Array:
@@ -159,14 +168,14 @@ class _Checker(Owner):
         """The two products must agree on w'Jv, for w and v cut to any ranges."""
         subject, matrix, height = self._subject, self._subject.jacobian(self._x), rows.getSize()
         w, v, pulled = self.new_vector(rows), self.new_vector(self._x), self.new_vector(self._x)
-        left, right = uneven(w, 5), uneven(v, 6)
+        left, right = uneven(w, _LEFT_SEED), uneven(v, _RIGHT_SEED)
 
         def sides(down: tuple[int, int], across: tuple[int, int]) -> tuple[float, float, bool]:
             back = subject.apply(matrix.multTranspose, restrict(w, left, *down), pulled)
             ahead = subject.apply(matrix.mult, restrict(v, right, *across), rows)
             terms = back * v.array_r, ahead * w.array_r
             given, expected, square = sums(self._comm, [*map(np.sum, terms), ahead @ ahead])
-            allowed = self._tolerance * np.sqrt(square) + 1e-12 * abs(given)
+            allowed = self._tolerance * np.sqrt(square) + _SUM_ROUNDING * abs(given)
             return given, expected, not abs(given - expected) <= allowed
 
         for column in bisect(self._width, lambda *r: sides((0, height), r)[2], self._budget):

@@ -10,6 +10,12 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import EPSILON, Array, comm_of, maxima, scramble
 
 _STEP = 1e-4  # near the fourth root of the rounding error, which suits a third-order formula
+_REACH = 4  # steps that must fit before a bound: the formula takes 3
+_STEPS_IN_RANGE = 2 * _REACH  # so that the reach fits on at least one side of any point
+_FINE_SHARE = 2.0**-6  # of the step, for a second opinion; a power of 2 scales without rounding
+_NOISE_MARGIN = 50  # the formula's weights add up to about 7, and each value has several roundings
+_TRUNCATION_MARGIN = 4  # the gap between two orders of formula only estimates the error
+_DIRECTION_SEED, _SIZE_SEEDS = 1, (2, 3)  # terms that cancel along one direction show along another
 
 
 @dataclass(frozen=True)
@@ -74,27 +80,27 @@ class Probe(Owner):
         self._claim, self._x, self._tolerance = claim, x, tolerance
         self._lower, self._upper = lower, upper
         self._direction, self._trial = self.new_vector(x), self.new_vector(x)
-        point, random = x.array_r, uneven(self._direction, 1)
+        point, random = x.array_r, uneven(self._direction, _DIRECTION_SEED)
         size = np.maximum(np.abs(point), np.minimum(upper - lower, 1.0))
-        step = np.minimum(_STEP * size, (upper - lower) / 8) * random
-        ahead = point + 4 * step
+        step = np.minimum(_STEP * size, (upper - lower) / _STEPS_IN_RANGE) * random
+        ahead = point + _REACH * step
         step = np.where((lower < ahead) & (ahead < upper), step, -step)
         self.step = (point + step) - point
         self._base = claim.function(x)
         # A row that is near zero may be the sum of large terms, which set its rounding error.
         terms = np.abs(self._base)
-        for seed in (2, 3):
+        for seed in _SIZE_SEEDS:
             self._direction.array[:] = uneven(self._direction, seed) * size
             terms = terms + np.abs(claim.product(self._direction))
         self.undefined = ~np.isfinite(terms)
-        self._noise = 50 * claim.error * terms
+        self._noise = _NOISE_MARGIN * claim.error * terms
 
     def suspect(self, low: int, high: int) -> bool:
         return bool(maxima(comm_of(self._x), [self._compare(low, high, 1.0).wrong.any()])[0])
 
     def column(self, index: int) -> Comparison:
         """The rows' changes over this variable's step. A finer step overrules a coarse one."""
-        coarse, fine = (self._compare(index, index + 1, share) for share in (1.0, 2.0**-6))
+        coarse, fine = (self._compare(index, index + 1, share) for share in (1.0, _FINE_SHARE))
         overruled = ~(np.abs(coarse.expected - fine.expected) <= fine.noise)
         expected = np.where(overruled, fine.expected, coarse.expected)
         wrong = coarse.wrong & (fine.wrong | ~overruled)
@@ -111,5 +117,6 @@ class Probe(Owner):
             one, two, three = ((value - self._base) / share for value in values)
             expected, rougher = 3 * one - 1.5 * two + three / 3, 2 * one - 0.5 * two
             noise = self._noise / share
-            allowed = noise + 4 * np.abs(expected - rougher) + self._tolerance * np.abs(expected)
+            truncation = _TRUNCATION_MARGIN * np.abs(expected - rougher)
+            allowed = noise + truncation + self._tolerance * np.abs(expected)
             return Comparison(given, expected, noise, np.abs(given - expected) > allowed)

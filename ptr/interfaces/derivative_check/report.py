@@ -9,6 +9,10 @@ class Mismatch:
 
     Attributes:
         derivative: `gradient`, `jacobian`, `transpose` (of a shell Jacobian) or `hessian`.
+        row_name: The problem's name for the row.
+        column_name: The problem's name for the variable.
+        given: The entry that the problem gave.
+        expected: The entry by differences, or for `transpose` by the forward product.
         missing: Whether the matrix stores no such entry.
     """
 
@@ -28,10 +32,14 @@ class Mismatch:
 
 @dataclass
 class Report:
-    """The same on every rank. It is true if the derivatives passed.
+    """What `ptr.check_derivatives` found. It is true if the check passed, and prints as text.
+
+    It is the same on every rank, and nothing in it is collective.
 
     Attributes:
+        ok: Whether every derivative passed.
         verdicts: A few words for each derivative that the problem has.
+        mismatches: The wrong entries, up to the limit for each derivative.
     """
 
     ok: bool = True

@@ -13,6 +13,9 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.team import Team
 from ptr.runtime.vectors import Array, comm_of, scramble
 
+_SHIFT = 0.05  # relative: off the start's zeros and symmetries, yet likely inside the domain
+_SHIFT_SEED = 7  # unlike those of the directions that are tested
+
 
 class Subject(Owner):
     """Every method is collective, and an exception on one rank is raised on all.
@@ -48,9 +51,9 @@ class Subject(Owner):
         point = np.clip(self._local(problem.start if x is None else x, 0.0, "x"), lower, upper)
         self._refuse(~np.isfinite(point), "is not finite")
         if x is None:
-            scramble(self.x, 7)
+            scramble(self.x, _SHIFT_SEED)
             size = np.minimum(np.where(point == 0, 1.0, np.abs(point)), upper - lower)
-            shift = 0.05 * size * self.x.array_r
+            shift = _SHIFT * size * self.x.array_r
             inside = (lower < point + shift) & (point + shift < upper)
             point = point + np.where(inside, shift, -shift)
         self.x.array[:] = np.clip(point, lower, upper)

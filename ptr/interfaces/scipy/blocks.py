@@ -15,6 +15,7 @@ from ptr.runtime.team import Team
 from ptr.runtime.vectors import Array, comm_of, gather, scatter
 
 DENSIFY_UP_TO = 200  # variables; an operator then costs at most this many products a point
+_PATTERNS_KEPT = 3  # the problem holds the first, and the solver the last but one
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,7 @@ class BlockMatrix(Owner):
         sizes = (self._left.getSizes(), self._right.getSizes())
         rows, columns = np.divmod(self._keys, self._width)
         self._patterns.append(self.keep(Pattern(self._comm, sizes, rows, columns)))
-        if len(self._patterns) > 3:  # the problem holds the first, and the solver the last but one
+        if len(self._patterns) > _PATTERNS_KEPT:
             self.release(self._patterns.pop(1))
 
     def _forward(self, vector: PETSc.Vec, out: PETSc.Vec) -> None:

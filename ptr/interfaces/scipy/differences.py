@@ -7,10 +7,15 @@ import numpy as np
 
 from ptr.runtime.vectors import EPSILON, Array
 
-STEP = EPSILON ** (1 / 3)
+STEP = EPSILON ** (1 / 3)  # balances rounding and truncation in a second-order formula
 ERROR = STEP**2
 _TOO_CURVED = 1e-8  # a well-scaled function's second difference is near ERROR
-_ROUNDS = 6
+_UNDEFINED_BEND = 1e6 * ERROR  # stands in where a value is not finite, and cuts the step by 1000
+_SHARPEST_CUT = 1e-4  # in one round, since a bend measured over far too long a step misleads
+_ROUNDS = 6  # bounds the calls, and lets the step fall by 20 orders of magnitude
+_LEAST_GAIN = 4  # a step within this factor of the shortest is not worth another round
+_SHARE_OF_ROOM = 0.4  # two such steps stay strictly inside the bound
+_COMPLEX_STEP = 1e-40  # nothing cancels, so it can be small enough to leave no truncation error
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,9 @@ class Box:
         """Two more values for each variable: on both sides of x, or else on the roomier side."""
         above, below = self.upper - x, x - self.lower
         central = np.minimum(above, below) > step
-        aside = np.minimum(step, 0.4 * np.maximum(above, below)) * np.where(above < below, -1, 1)
+        aside = np.minimum(step, _SHARE_OF_ROOM * np.maximum(above, below)) * np.where(
+            above < below, -1, 1
+        )
         near, far = np.where(central, -step, aside), np.where(central, step, 2 * aside)
         return self.clip(x + near), self.clip(x + far)
 
@@ -80,17 +87,19 @@ class Differences:
             rises = [self._values(x, point, todo) - base[todo] for point in points]
             slopes[todo], bend = parabola(near[own], far[own], *rises)
             bend = np.where(
-                np.isfinite(bend), bend / np.maximum(1, np.abs(base[todo])), 1e6 * ERROR
+                np.isfinite(bend), bend / np.maximum(1, np.abs(base[todo])), _UNDEFINED_BEND
             )
-            again = (bend > _TOO_CURVED) & (np.abs(near) > 4 * least)[own]
+            again = (bend > _TOO_CURVED) & (np.abs(near) > _LEAST_GAIN * least)[own]
             todo, worst = todo[again], np.full(len(x), ERROR)
             np.maximum.at(worst, own[again], bend[again])
-            step = np.maximum(least, np.abs(near) * np.maximum(np.sqrt(ERROR / worst), 1e-4))
+            step = np.maximum(
+                least, np.abs(near) * np.maximum(np.sqrt(ERROR / worst), _SHARPEST_CUT)
+            )
         return slopes
 
     def complex_step(self, x: Array) -> Array:
         """Slopes without cancellation, for a function that takes complex numbers."""
-        step = 1e-40
+        step = _COMPLEX_STEP
         slopes: Array = self._values(x, x + 1j * step, np.arange(len(self.rows))).imag / step
         return slopes
 

@@ -14,6 +14,7 @@ from ptr.runtime.errors import InputError
 from ptr.runtime.vectors import EPSILON, Array
 
 _SCHEMES = ("2-point", "3-point", "cs")
+_POINTS_KEPT = 4  # the solver comes back to its iterate after a few trial points
 Call = Callable[..., Any]
 
 
@@ -142,13 +143,16 @@ class Objective(Function):
         self.second: Counted | None = None
         self._width = width = len(box.lower)
         if jac is True or jac is np.True_:
-            self.first, both = self.fun, remembered(self._both, 4)
+            self.first, both = self.fun, remembered(self._both, _POINTS_KEPT)
             self.value, self.jacobian = (lambda x: both(x)[0]), (lambda x: both(x)[1])
         elif callable(jac):
-            self.first, self.value = Counted(jac, args, "jac"), remembered(self._value, 4)
+            self.first, self.value = (
+                Counted(jac, args, "jac"),
+                remembered(self._value, _POINTS_KEPT),
+            )
             self.jacobian = _matrix_function(self.first, (1, width), "jac", 2)
         else:
-            self.value = remembered(self._value, 4)
+            self.value = remembered(self._value, _POINTS_KEPT)
             self._difference(Differences(self._value, box, 1), jac, "jac")
         self.approximation = _approximation(hess, "hess")
         if callable(hess):
@@ -189,7 +193,7 @@ class Nonlinear(Function):
 
     def __init__(self, given: Any, args: Any, start: Array, box: Box, label: str) -> None:
         fun, width, name = Counted(given.fun, args, f"{label}.fun"), len(start), f"{label}.fun"
-        raw = remembered(lambda x: numbers(fun(x), f"the value of {name}"), 4)
+        raw = remembered(lambda x: numbers(fun(x), f"the value of {name}"), _POINTS_KEPT)
         # The solver may move the start, so a call there is wasted if the limits tell the size.
         self.size = max(np.size(given.lb), np.size(given.ub))
         if self.size == 1:

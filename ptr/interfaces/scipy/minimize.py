@@ -42,11 +42,32 @@ def minimize(
 ) -> Any:
     """Minimises `fun` as `scipy.optimize.minimize` does, by one of ptr's methods.
 
-    No function is called outside the bounds. `options` takes `maxiter`, `disp`, ptr's own options,
-    and `comm`, on which the call is then collective. By default each rank solves alone.
+    Each rank solves alone, unless `options` holds a `comm`, on which the call is then collective.
+    No function is called outside the bounds.
 
-    Returns an `OptimizeResult`. Beside SciPy's usual fields it has the status word as `reason`,
-    each constraint's multipliers in the list `v`, and `bound_multipliers`.
+    Args:
+        fun: The objective, `fun(x, *args)`.
+        x0: The start, which is moved inside the bounds.
+        args: Further arguments for `fun`, `jac`, `hess` and `hessp`.
+        method: One of ptr's methods, by default `auto`. SciPy's names are refused.
+        jac: The gradient `jac(x, *args)`, or True if `fun` returns the value and the gradient.
+            None, `"2-point"`, `"3-point"` and `"cs"` ask for differences.
+        hess: The Hessian `hess(x, *args)`. A difference scheme's name, `SR1()` or `BFGS()` chooses
+            an approximation.
+        hessp: The Hessian's product `hessp(x, p, *args)`, used when `hess` is None.
+        bounds: A `Bounds`, or a pair for each variable, with None for no bound.
+        constraints: One or a list of `LinearConstraint`, `NonlinearConstraint` and dictionaries.
+        tol: ptr's option `tol`.
+        callback: `callback(x)`, `callback(intermediate_result)` or `callback(x, state)`, after
+            each iteration. Returning True or raising `StopIteration` ends the solve.
+        options: `maxiter`, `disp`, `comm`, and any of ptr's options.
+
+    Returns:
+        An `OptimizeResult`, whole on every rank. Beside SciPy's usual fields it has the status word
+        as `reason`, each constraint's multipliers in the list `v`, and `bound_multipliers`.
+
+    Raises:
+        InputError: If an argument or an option cannot be used.
     """
     settings = _settings(method, tol, options)
     observe = None if callback is None else _observer(callback)
@@ -77,7 +98,12 @@ def scipy_method(
     callback: Callable[..., Any] | None = None,
     **options: Any,
 ) -> Any:
-    """For `scipy.optimize.minimize(..., method=ptr.scipy_method, options={"method": "sqp"})`."""
+    """ptr as a custom method: `scipy.optimize.minimize(..., method=ptr.scipy_method)`.
+
+    The arguments and the result are those of `ptr.minimize`. SciPy passes its `tol` and the entries
+    of its `options` as keywords, so `options={"method": "sqp"}` chooses ptr's method. The call is
+    collective only if they hold a `comm`.
+    """
     return minimize(
         fun, x0, args, None, jac, hess, hessp, bounds, constraints, None, callback, options
     )

@@ -16,7 +16,7 @@ from ptr.runtime.team import together
 from ptr.runtime.vectors import anywhere, comm_of
 
 _UNREAD = {"constraints": "setConstraints", "residual": "setResidual"}
-_LONGEST_STRUCT = 1024
+_LONGEST_STRUCT = 1024  # pointers; bounds the search through TAO's C structure
 
 
 def callback_of(tao: PETSc.TAO, name: str) -> Callable[..., Any] | None:

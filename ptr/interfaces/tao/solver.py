@@ -18,11 +18,14 @@ _REASONS = {
     Status.EVALUATION_ERROR: _Reason.DIVERGED_NAN,
     Status.STALLED: _Reason.DIVERGED_TR_REDUCTION,
 }
-_TIGHTEST = 1e-16
+_TIGHTEST = 1e-16  # TAO allows a tolerance of 0, and ptr's options do not
 
 
 class Tao:
-    """The context of a TAO of Python type. PETSc calls its methods, and all are collective.
+    """Solves a TAO program with ptr: `-tao_type python -tao_python_type ptr.Tao`.
+
+    It is the context of a TAO of Python type, which `tao.getPythonContext()` returns. PETSc makes
+    it without arguments and calls its methods, which are all collective on the TAO's communicator.
 
     Attributes:
         result: The last solve's `Result`, with the multipliers. It lives until the next solve,
@@ -33,6 +36,11 @@ class Tao:
         self.result: Result | None = None
 
     def solve(self, tao: PETSc.TAO) -> None:
+        """Solves the problem that `tao` states, for `tao.solve()`. Collective.
+
+        It takes the TAO's tolerances, limits, monitors and options prefix, and sets its solution
+        and its converged reason.
+        """
         self.destroy(tao)
         with Owner() as owner:
             # PETSc made this reference for the call. Through the result it would close a cycle.
@@ -48,6 +56,12 @@ class Tao:
             statement.store_gradient()
 
     def view(self, tao: PETSc.TAO, viewer: PETSc.Viewer) -> None:
+        """Adds the last solve's status, method and notes to `tao.view()`. Collective.
+
+        Args:
+            tao: The TAO that is viewed.
+            viewer: Where to write. Only an ASCII viewer gets anything.
+        """
         if (result := self.result) is not None and viewer.getType() == "ascii":
             summary = f"ptr: {result.status}, by {result.method} on back end {result.backend}"
             counts = f"{result.function_evaluations} function evaluations"
@@ -55,6 +69,7 @@ class Tao:
                 viewer.printfASCII(f"  {line}\n")
 
     def destroy(self, tao: PETSc.TAO) -> None:
+        """Frees `result`, when `tao` is destroyed or solves again. Collective."""
         if self.result is not None:
             self.result.destroy()
             self.result = None
