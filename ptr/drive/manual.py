@@ -8,6 +8,7 @@ from typing import Any
 import ptr
 from ptr.drive.arguments import DEFAULT_PROBLEM, DEFAULT_SIZE, FLAGS
 from ptr.runtime.options import NESTED_PREFIXES, PUBLISHED, Options
+from ptr.runtime.thresholds import Thresholds
 
 _LINE_WIDTH = 100  # fixed, since under mpiexec the terminal's width is unknown
 _NAME_MARGINS = 4  # two spaces on each side of the longest name
@@ -81,6 +82,24 @@ def options_page() -> str:
         options=_table(("Option", "Default", "Values", "Meaning"), *options),
         presets=_table(("Method", "Its defaults"), *presets),
         prefixes=_table(("Prefix", "Solver"), *prefixes),
+    )
+
+
+def with_size_switches(page: str) -> str:
+    """The architecture page, with its table of size switches brought up to date."""
+    rows = [
+        (
+            f"`{s.name}`",
+            f"{s.default:,} {s.metadata['measure']}",
+            s.metadata["small"],
+            s.metadata["large"],
+        )
+        for s in fields(Thresholds)
+    ]
+    opening, closing = "<!-- size switches -->", "<!-- end -->"
+    table = _table(("Switch", "Size", "Up to it", "Above it"), *rows)
+    return "\n".join(
+        [page.partition(opening)[0] + opening, table, closing + page.partition(closing)[2]]
     )
 
 

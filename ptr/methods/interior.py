@@ -10,7 +10,7 @@ from ptr.globalisation.iterate import Iterate
 from ptr.globalisation.line_search import LineSearch, LineSearchSettings
 from ptr.globalisation.radius import Radius, first_radius
 from ptr.globalisation.relaxation import ConstraintRelaxation
-from ptr.globalisation.stagnation import LEAST_PROGRESS
+from ptr.globalisation.stagnation import LEAST_PROGRESS, is_unmeasurable
 from ptr.globalisation.warm_start import recentre
 from ptr.hessians.base import Hessian
 from ptr.linalg.curvature import Curvature
@@ -184,17 +184,21 @@ class Interior(Method):
         """Section 3.6."""
         current, mu, violation = self.current, self._update.mu, self.current.point.violation
         tau, relaxed = self._tau(residuals), self._relaxation.active
-        if accepted := self._safeguard.step(curvature, mu, tau, errors, relaxed=relaxed):
+        accepted = self._safeguard.step(curvature, mu, tau, errors, relaxed=relaxed)
+        if accepted:
             self._state.safeguarded = True
             self.hessian.moved(self._smooth, current.y)
-            idle = accepted.is_idle(errors, violation, self._smooth.f)
-            return self.stagnation.record(current, idle=idle)
-        if current.finite and mu * self._barrier.count > _NEGLIGIBLE_GAP * errors.gap:
+        exhausted = accepted is None or is_unmeasurable(accepted.predicted, self._smooth.f)
+        worthwhile = mu * self._barrier.count > _NEGLIGIBLE_GAP * errors.gap
+        if exhausted and worthwhile and current.finite:
             self._update.decrease()  # this barrier problem is solved as well as rounding allows
             if self._update.mu < mu:
                 self.radius.set(max(self.radius.value, 1.0))
                 return None
-        return current.failure
+        if accepted is None:
+            return current.failure
+        idle = accepted.is_idle(errors, violation, self._smooth.f)
+        return self.stagnation.record(current, idle=idle)
 
     def _model(self) -> tuple[float, float, float]:
         self._barrier.set_parameter(self._update.mu, self.current.point)

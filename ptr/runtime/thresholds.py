@@ -42,7 +42,7 @@ class Thresholds:
     )
     dense_work: float = _switch(
         30_000_000,
-        "n m min(n, m)",
+        "as n m min(n, m)",
         "The SVD of J, which takes no longer than a sparse solver's overhead",
         "Sparse back ends",
     )

@@ -8,7 +8,7 @@ import pytest
 import ptr
 from ptr import problems
 from ptr.runtime.options import METHODS, Options
-from support.petsc_objects import gather
+from support.petsc_objects import database, gather
 from support.whole_problems import (
     EQUALITIES_ONLY,
     GENERAL,
@@ -22,11 +22,18 @@ from support.whole_problems import (
     spread,
 )
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("size_switches")]
 
 CROSSED = [(m, name) for m in METHODS for name in ("rosenbrock", "hs7", "hs39")]
 CROSSED += [(m, "hs77") for m in EQUALITIES_ONLY]
 CROSSED += [(m, name) for m in GENERAL for name in ("hs5", "hs45", "hs43", "hs65", "hs71")]
+
+
+@pytest.fixture(params=["default", "lowered"])
+def size_switches(request):
+    """Every test here also takes the paths of large problems."""
+    with database(ptr_size_switches=request.param):
+        yield
 
 
 def hardest(method):
@@ -69,6 +76,8 @@ READERS = {
     "stopping_test": ("interior",),
     "second_order": ("sqp",),
     "signals": ("sqp",),
+    "preset": METHODS[1:],
+    "size_switches": (),
 }
 CHOICES = {option.name: option.metadata["choices"] for option in fields(Options)}
 NEED_OTHER_PROBLEMS = ("multigrid", "partitioned-sr1", "partitioned-bfgs")
@@ -86,9 +95,11 @@ SETTINGS += [("vardi", "hessian", "exact")] * HAS_MUMPS
 
 
 @pytest.mark.parametrize(("method", "option", "value"), SETTINGS)
-def test_every_value_of_every_option(method, option, value):
+def test_every_value_of_every_option_reaches_the_solution(method, option, value):
+    """test_option_effects.py checks that each one does what it says."""
+    settings = {"backend": "dense"} if value == "levenberg" else {}
     name = "hs43" if option == "filter_hessian" else hardest(method)
-    assert_published(solved(published(name), method, **{option: value}), name)
+    assert_published(solved(published(name), method, **settings, **{option: value}), name)
 
 
 @pytest.mark.parametrize("method", ["sqp", "auglag"])

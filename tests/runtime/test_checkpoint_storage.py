@@ -157,7 +157,7 @@ DAMAGE = {
     "json is truncated": rewrite("*.json", lambda raw: raw[:100]),
     "json is corrupt or was edited": rewrite("*.json", lambda raw: raw.replace(b"0.25", b"0.35")),
     "ptr did not write it": rewrite("*.json", lambda raw: b"[1]"),
-    "newer ptr wrote it, in format version 2": forge(version=2),
+    "newer ptr wrote it, in format version 3": forge(version=3),
     "not a file of this checkpoint": forge(file="../ptr-checkpoint-0123456789abcdef.vectors"),
     "field is missing or invalid": forge(vectors={"x": {"size": -1, "offset": 8, "checksum": ""}}),
 }

@@ -21,6 +21,7 @@ def problem():
         ({"max_its": 3}, "Did you mean 'max_it'"),
         ({"method": "interoir"}, "Did you mean 'interior'"),
         ({"hessian": "lbgfs"}, "Did you mean 'lbfgs'"),
+        ({"preset": "published"}, "needs one of these methods"),
         ({"tol": -1}, "tol must lie between"),
         ({"tol": np.nan}, "tol must lie between"),
         ({"tol": "small"}, "tol must be a number"),

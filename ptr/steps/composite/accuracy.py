@@ -32,6 +32,8 @@ class Accuracy:
 
     def correction(self, size: float) -> float:
         """The tolerance of the second-order correction, for a right-hand side of this norm."""
+        if self.published:
+            return _relative(_CORRECTION, size)
         return min(self.normal, _LOOSEST_CORRECTION)
 
 

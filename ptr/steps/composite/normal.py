@@ -9,6 +9,7 @@ from ptr.linalg.backends.metric import Metric
 from ptr.model.nlp import Box, Nlp
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import dots
+from ptr.steps.composite.accuracy import Accuracy
 from ptr.steps.geometry import to_box, to_sphere
 from ptr.steps.steihaug import Steihaug, Subproblem, iteration_limit
 
@@ -38,13 +39,22 @@ class NormalStep(Owner):
         self._newton, self._image = self.new_vector(nlp.variables), self.new_vector(nlp.rows)
         self._cauchy: PETSc.Vec | None = None
 
-    def prepare(self, jacobian: PETSc.Mat, c: PETSc.Vec, rtol: float) -> None:
+    def prepare(self, jacobian: PETSc.Mat, c: PETSc.Vec, accuracy: Accuracy) -> None:
         """The per-point part."""
-        self._jacobian, self._c, self._rtol = jacobian, c, rtol
+        self._jacobian, self._c, self._rtol = jacobian, c, accuracy.normal
         self._cauchy_length: float | None = None
         if self._kind != "steihaug":
-            self._backend.newton(c, self._newton, rtol)  # (4.4)
+            self._backend.newton(c, self._newton, self._rtol)  # (4.4)
             self._newton_length = self._metric.norm(self._newton)
+            if accuracy.published:
+                self._safeguard()
+
+    def _safeguard(self) -> None:
+        """The Cauchy step stands in for a shorter Newton step, which only an error can give."""
+        cauchy, length = self._cauchy_point()
+        if self._newton_length < length:
+            cauchy.copy(self._newton)
+            self._newton_length = length
 
     def compute(self, radius: float, box: Box | None, step: PETSc.Vec) -> float:
         """The per-radius part. Returns the step's length."""

@@ -128,7 +128,7 @@ class CompositeStep(Owner):
     def prepare(self, model: LocalModel) -> None:
         self._model = model
         self._backend.precondition(model.diagonal)
-        self._normal.prepare(self._jacobian, model.c, model.accuracy.normal)
+        self._normal.prepare(self._jacobian, model.c, model.accuracy)
         if model.hessian is not None:
             self._tangential.prepare(self._jacobian)
 
