@@ -16,7 +16,7 @@ _MEMORY, _PROGRESS, _RESTART = 4, 0.9999, 0.8  # the safeguard of Nocedal, Waech
 _GUARD = 1e-3  # of the other errors: a smaller mu sends the iterates into the bounds too early
 _LEAST_CENTRING = 0.05  # a trust-region step cannot follow a faster fall
 _FLOOR_FALL = 0.1  # the floor only slows mu down, as the stopping test may need more than it gives
-_SMALLEST = 1e-30
+_NEAR_FLOOR, _SMALLEST = 3, 1e-30
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,10 @@ class BarrierUpdate:
     def free(self) -> bool:
         """Whether this iteration should `predict` or `extrapolate` its mu."""
         return self._state.free
+
+    def is_finished(self, errors: BarrierErrors) -> bool:
+        """Whether these errors are about as low as the floor of mu lets them be."""
+        return errors.mean <= _NEAR_FLOOR * self._state.floor
 
     def start(self, mu: float) -> None:
         self._state.mu = mu

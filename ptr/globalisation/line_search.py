@@ -44,15 +44,18 @@ class LineSearch:
     def __init__(self, current: Iterate, settings: LineSearchSettings) -> None:
         self._current, self._settings = current, settings
 
-    def search(self, step: Direction, slope: float, penalty: float, reach: float) -> float | None:
+    def search(
+        self, step: Direction, slope: float, penalty: float, reach: float, *, whole: bool = False
+    ) -> float | None:
         """The step length, with the trial point evaluated there, or None if there is none.
 
         `slope` is the merit function's (3.15). The first backtrack goes no further than `reach`.
+        With `whole`, there is none.
         """
         current, point = self._current, self._current.point
         merit = point.f + penalty * point.violation + current.noise(point.f, penalty)
         rate, alpha = _ETA * step.primal * min(slope, 0.0), 1.0
-        for backtracks in range(1 + self._settings.backtracks):
+        for backtracks in range(1 if whole else 1 + self._settings.backtracks):
             if self._try(step, alpha, penalty) <= merit + alpha * rate or self._dominates():
                 return alpha  # (3.17)
             if not backtracks and self._calls_for_correction():

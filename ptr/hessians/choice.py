@@ -9,6 +9,7 @@ from ptr.hessians.limited import LimitedMemory
 from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Point
 from ptr.model.reformulations.standard import StandardForm
+from ptr.model.sizes import TypicalSizes
 from ptr.runtime.archive import Archive
 from ptr.runtime.errors import InputError
 
@@ -33,7 +34,14 @@ class _Elements(Evaluated):
             archive.vector(f"elements.{name}", vector)
 
 
-def make_hessian(kind: str, nlp: StandardForm, user: Evaluator, *, damped: bool = True) -> Hessian:
+def make_hessian(
+    kind: str,
+    nlp: StandardForm,
+    user: Evaluator,
+    sizes: TypicalSizes | None = None,
+    *,
+    damped: bool = True,
+) -> Hessian:
     """Collective. `damped` is a setting of `Secant`."""
     if kind == "lbfgs":
         return LimitedMemory(nlp, damped=damped)
@@ -45,7 +53,7 @@ def make_hessian(kind: str, nlp: StandardForm, user: Evaluator, *, damped: bool 
         raise InputError("the problem has no Hessian: use 'lbfgs' or 'differences', not 'exact'")
     if kind == "exact":
         return Evaluated(nlp, user.exact_hessian)
-    differences = Differences(user)
+    differences = Differences(user, sizes)
     hessian = Evaluated(nlp, differences)
     hessian.keep(differences)
     return hessian

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Point
+from ptr.model.sizes import TypicalSizes
 from ptr.runtime.matrices import Pattern, is_assembled, shell
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import TINY, anywhere, maxima, smallest
@@ -19,8 +20,8 @@ class Differences(Owner):
     one gets products, at one gradient each, or two where a bound is in the way.
     """
 
-    def __init__(self, user: Evaluator) -> None:
-        self._user = user
+    def __init__(self, user: Evaluator, sizes: TypicalSizes | None) -> None:
+        self._user, self._sizes = user, sizes
         self._x, self._g, self._base, self._other, self._unit, self._column = (
             self.new_vector(user.variables) for _ in range(6)
         )
@@ -61,10 +62,10 @@ class Differences(Owner):
         """Entries that have more room behind them than ahead are differenced backwards."""
         user, x, v = self._user, self._point.x.array_r, direction.array_r
         comm, bounds = user.run.comm, user.bounds
-        typical = np.ones(())
+        typical = np.ones(()) if self._sizes is None else self._sizes.variables.array_r
         if bounds is not None:
             v = np.where(bounds.pinned, 0.0, v)
-            typical = np.clip(bounds.upper - bounds.lower, TINY, 1.0)
+            typical = np.clip(bounds.upper - bounds.lower, TINY, typical)
         size = maxima(comm, [np.max(np.abs(v) / np.maximum(np.abs(x), typical), initial=0.0)])[0]
         if not 0 < size < math.inf:
             out.zeroEntries()

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from ptr.globalisation.barrier_update import FIRST_MU, BarrierErrors, BarrierUpdate
 from ptr.globalisation.iterate import Iterate
 from ptr.globalisation.line_search import LineSearch, LineSearchSettings
+from ptr.globalisation.lookahead import Lookahead
 from ptr.globalisation.radius import Radius, first_radius
 from ptr.globalisation.relaxation import ConstraintRelaxation
 from ptr.globalisation.stagnation import LEAST_PROGRESS, is_unmeasurable
@@ -20,9 +21,11 @@ from ptr.methods.byrd_omojokun import TrustRegionSettings
 from ptr.model.nlp import Point
 from ptr.model.reformulations.barrier import BarrierProblem
 from ptr.model.reformulations.standard import StandardForm
+from ptr.model.sizes import K
 from ptr.runtime.archive import Archive
 from ptr.runtime.status import Status
 from ptr.steps.primal_dual.multipliers import BoundMultipliers
+from ptr.steps.primal_dual.path import Path
 from ptr.steps.primal_dual.step import PrimalDualStep
 
 _DELTA, _BOUNDARY_GAP = 1e-5, 0.005  # the paper's least step length, and its 1 - tau
@@ -56,6 +59,7 @@ class InteriorSettings:
     separate_dual_steps: bool = True
     adaptive_boundary: bool = True
     kept_radius: float = 10.0
+    lookahead: int = int(K("LA", 10))
 
 
 @dataclass
@@ -85,6 +89,10 @@ class Interior(Method):
             BarrierTrustRegion(self.current, barrier, self._z, radius, settings.trust_region)
         )
         self._newton = self.keep(PrimalDualStep(barrier))
+        self._path, self._lookahead = (
+            self.keep(Path(barrier, self._newton)),
+            Lookahead(settings.lookahead),
+        )
         search = settings.line_search
         self._search = None if search is None else LineSearch(self.current, search)
         self._direct = False
@@ -111,7 +119,7 @@ class Interior(Method):
         if not self._direct:
             if self._update.free:
                 self._update.extrapolate(residuals, self._safeguard.reach)
-        elif self._primal_dual_step(curvature, residuals) and self._line_search():
+        elif self._direct_step(curvature, residuals):
             self.hessian.moved(self._smooth, current.y)
             blocked = abs(current.point.violation - before) < LEAST_PROGRESS * before
             return self.stagnation.record(current, idle=blocked and errors.infeasibility > 1)
@@ -120,6 +128,7 @@ class Interior(Method):
     def _update_barrier(self, errors: KktErrors) -> BarrierErrors:
         count = self._barrier.count
         residuals = BarrierErrors(*self._z.errors(self._smooth, self.current.y, self._update.mu))
+        self._lookahead.compare(residuals)
         if count:
             floor = min(_GAP_SHARE * errors.gap / count, _TOLERANCE_SHARE * self.options.tol)
             self._update.update(residuals, floor)
@@ -131,10 +140,33 @@ class Interior(Method):
             self.run.note(f"{obstacle}, so `interior` takes trust-region steps")
         self._direct = self._search is not None and not obstacle
 
-    def _primal_dual_step(self, curvature: Curvature, residuals: BarrierErrors) -> bool:
+    def _direct_step(self, curvature: Curvature, residuals: BarrierErrors) -> bool:
+        """Searches along a primal-dual step, and tells whether the point moved."""
+        current, path, relaxed, mu = (
+            self.current,
+            self._path,
+            self._relaxation.active,
+            self._update.mu,
+        )
+        self._newton.load(self._smooth, curvature, relaxed=relaxed)
+        for _ in range(2):
+            path.begin(self._smooth, current.y, self._z.values, relaxed=relaxed)
+            if not self._primal_dual_step(residuals):
+                return False
+            predicted = self._look_ahead()
+            alpha = self._line_search() if predicted or not path.steps else None
+            if alpha == 1 and predicted:
+                self._lookahead.expect(predicted, path.d.norm(PETSc.NormType.INFINITY))
+            if alpha or not path.steps:
+                break
+            self._lookahead.distrust()  # so the second pass takes a single step
+            self._update.start(mu)
+        return alpha is not None
+
+    def _primal_dual_step(self, residuals: BarrierErrors) -> bool:
         """Solves (2.4), and tells whether the step is one to search along."""
-        newton, update, relaxed = self._newton, self._update, self._relaxation.active
-        factored = newton.factor(self._smooth, self.current.y, self._z.values, curvature, relaxed)
+        newton, update, tau = self._newton, self._update, self._tau
+        factored = newton.factor(self._path.at)
         self.saw_saddle = not factored or newton.shift > 0
         if not factored:
             return False
@@ -143,40 +175,63 @@ class Interior(Method):
                 return False
             update.predict(residuals, newton.complementarity())
             reach = newton.reach
-            if newton.solve(update.mu, self._tau(residuals), -newton.ds * newton.dz):
-                slope, _, progress = self._model()
-                descends = slope < self._safeguard.penalty.value * progress
-                if descends and newton.reach >= _CORRECTOR_REACH * reach:
+            if newton.solve(update.mu, tau(residuals), -newton.ds * newton.dz):
+                far = newton.reach >= _CORRECTOR_REACH * reach
+                if far and (self._path.steps or self._descends()):
                     return True
         delta = _DELTA_AFTER_TRUST_REGION if self._state.safeguarded else _DELTA
-        return newton.solve(update.mu, self._tau(residuals)) and newton.reach > delta
+        return newton.solve(update.mu, tau(residuals)) and newton.reach > delta
 
-    def _line_search(self) -> bool:
-        """Searches along the primal-dual step, and tells whether it moved."""
+    def _descends(self) -> bool:
+        slope, _, progress = self._model()
+        return slope < self._safeguard.penalty.value * progress
+
+    def _look_ahead(self) -> BarrierErrors | None:
+        """Takes further steps on the model while it holds. Returns the errors that it predicts."""
+        path, update, newton = self._path, self._update, self._newton
+        if not (self._lookahead.enabled and update.free) or newton.shift:
+            return None
+        while True:
+            predicted = BarrierErrors(*path.extend())
+            length = path.d.norm(PETSc.NormType.INFINITY)
+            if (
+                update.is_finished(predicted)
+                or newton.shift
+                or newton.reach < K("LR", 0.01)
+                or not self._lookahead.allows(path.steps, predicted, length)
+            ):
+                return predicted
+            path.advance()
+            if not self._primal_dual_step(predicted):
+                return None
+
+    def _line_search(self) -> float | None:
+        """Moves along the step or the path, and returns the length, unless there is none."""
         assert self._search is not None
-        current, newton, settings = self.current, self._newton, self._settings
-        slope, curvature, progress = self._model()
+        current, settings, joined = self.current, self._settings, self._path.steps > 0
+        step = self._path if joined else self._newton
+        slope, curvature, progress = self._model(step.d if joined else None)
         noise = current.noise(0.0, _NOISE_WEIGHT)
         if self._relaxation.active:
             progress = 0.0
-        elif progress < _SOLVED_LINEARISATION * current.point.violation - noise:
-            return False  # the linearised constraints have no solution
+        elif not joined and progress < _SOLVED_LINEARISATION * current.point.violation - noise:
+            return None  # the linearised constraints have no solution
         change, rule = slope + 0.5 * max(curvature, 0), self._safeguard.penalty
         penalty = rule.for_line_search(change, progress, may_fall=settings.falling_penalty)
         reach = self.radius.value if self._state.safeguarded else math.inf
-        alpha = self._search.search(newton, slope - penalty * progress, penalty, reach)
-        if alpha is None or not current.accept(alpha * newton.primal * newton.d.norm()):
-            return False
-        lengths = (alpha * newton.dual,) * 2  # (2.7)
+        alpha = self._search.search(step, slope - penalty * progress, penalty, reach, whole=joined)
+        if alpha is None or not current.accept(alpha * step.primal * step.d.norm()):
+            return None
+        lengths = (alpha * step.dual,) * 2  # (2.7)
         if settings.separate_dual_steps:
-            lengths = (alpha * newton.primal, newton.dual)
-        current.y.axpy(lengths[0], newton.dy)
-        self._z.advance(lengths[1], newton.dz, current.point, self._update.mu)
+            lengths = (alpha * step.primal, step.dual)
+        current.y.axpy(lengths[0], step.dy)
+        self._z.advance(lengths[1], step.dz, current.point, self._update.mu)
         rule.set(penalty)
         kept = min(self.radius.value, settings.kept_radius)
         self.radius.set(max(2 * current.step, kept))  # (3.34)
         self._state.safeguarded = False
-        return True
+        return alpha
 
     def _trust_region_step(
         self, curvature: Curvature, residuals: BarrierErrors, errors: KktErrors
@@ -200,9 +255,9 @@ class Interior(Method):
         idle = accepted.is_idle(errors, violation, self._smooth.f)
         return self.stagnation.record(current, idle=idle)
 
-    def _model(self) -> tuple[float, float, float]:
+    def _model(self, d: PETSc.Vec | None = None) -> tuple[float, float, float]:
         self._barrier.set_parameter(self._update.mu, self.current.point)
-        return self._newton.model(self.current.point.g)
+        return self._newton.model(self.current.point.g, d)
 
     def _tau(self, residuals: BarrierErrors) -> float:
         """The fraction to the boundary."""
@@ -225,5 +280,12 @@ class Interior(Method):
     def persist(self, archive: Archive) -> None:
         super().persist(archive)
         archive.fields("interior", self._state)
-        for part in (self._update, self._relaxation, self._z, self._safeguard, self._newton):
+        for part in (
+            self._update,
+            self._relaxation,
+            self._z,
+            self._safeguard,
+            self._newton,
+            self._lookahead,
+        ):
             part.persist(archive)

@@ -54,6 +54,7 @@ _KNITRO_DIRECT = InteriorSettings(
     separate_dual_steps=False,
     adaptive_boundary=False,
     kept_radius=0.0,
+    lookahead=0,
 )
 _LANCELOT = AuglagSettings(inner_limit=math.inf, slack_reset=False, cautious_growth=False)
 _NIU_YUAN = FilterAuglagSettings(passes=1, guarded_updates=False)

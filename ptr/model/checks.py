@@ -81,7 +81,10 @@ def check_layout(name: str, word: str, sizes: tuple[int, int], like: PETSc.Vec) 
 
 def read_box(lower: Bound, upper: Bound, like: PETSc.Vec, name: Callable[[int], str]) -> Box:
     """Limits of 1e20 or more in size count as infinite, as in TAO and Ipopt."""
-    box = Box(_side("lower", lower, -np.inf, like), _side("upper", upper, np.inf, like))
+    box = Box(
+        _side("the lower bound", lower, -np.inf, like),
+        _side("the upper bound", upper, np.inf, like),
+    )
     wrong = ~(box.lower <= box.upper) | (box.lower == np.inf) | (box.upper == -np.inf)
     if wrong.any():
         at = int(np.argmax(wrong))
@@ -92,21 +95,44 @@ def read_box(lower: Bound, upper: Bound, like: PETSc.Vec, name: Callable[[int], 
     return box
 
 
-def _side(word: str, bound: Bound, default: float, like: PETSc.Vec) -> Array:
-    if isinstance(bound, PETSc.Vec):
-        check_layout(f"the {word} bound", "entries", bound.getSizes(), like)
-        bound = bound.array_r
-    try:
-        values = np.asarray(default if bound is None else bound, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"the {word} bound must be a number, an array or a Vec") from None
-    if values.shape not in ((), (like.getLocalSize(),)):
-        raise InputError(
-            f"the {word} bound has shape {values.shape} on rank {like.getComm().getRank()},"
-            f" which owns {like.getLocalSize()} entries"
-        )
+def _side(what: str, bound: Bound, default: float, like: PETSc.Vec) -> Array:
+    values = read_entries(what, default if bound is None else bound, like)
     values = np.where(np.abs(values) >= _INFINITE, np.copysign(np.inf, values), values)
     return np.broadcast_to(values, like.getLocalSize())
+
+
+def read_entries(what: str, given: object, like: PETSc.Vec) -> Array:
+    """One number, or one for each of this rank's entries."""
+    if isinstance(given, PETSc.Vec):
+        check_layout(what, "entries", given.getSizes(), like)
+        given = given.array_r.copy()
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a number, an array or a Vec") from None
+    if values.shape not in ((), (like.getLocalSize(),)):
+        raise InputError(
+            f"{what} has shape {values.shape} on rank {like.getComm().getRank()},"
+            f" which owns {like.getLocalSize()} entries"
+        )
+    return values
+
+
+def read_scales(what: str, given: Bound, like: PETSc.Vec, name: Callable[[int], str]) -> Array:
+    """Zero stands for a size that ptr is to estimate."""
+    values = read_entries(what, 0.0 if given is None else given, like)
+    values = np.broadcast_to(values, like.getLocalSize())
+    for at in np.flatnonzero(~(np.isfinite(values) & (values >= 0))):
+        label = name(like.getOwnershipRange()[0] + int(at))
+        raise InputError(f"{what} is {values[at]:g} for {label}, and must be positive, or else 0")
+    return values
+
+
+def read_fields(given: Array | None, like: PETSc.Vec) -> Array:
+    values = read_entries("`fields`", -1 if given is None else given, like)
+    if not ((values >= -1) & (values < like.getSize()) & (values == np.floor(values))).all():
+        raise InputError("`fields` must hold whole numbers from -1 up to the number of variables")
+    return np.broadcast_to(values, like.getLocalSize()).astype(np.int32)
 
 
 def check_finite(what: str, vector: PETSc.Vec, name: Callable[[int], str]) -> None:

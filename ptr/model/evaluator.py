@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ptr.model import checks
 from ptr.model.nlp import Box, HessianSource, Nlp, Point
+from ptr.model.noise import Noise
 from ptr.model.problem import Problem
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import Copy, Pattern, is_assembled, shell
@@ -21,7 +22,10 @@ _CONVERTIBLE = ("dense", "baij")
 
 
 class Evaluator(Nlp):
-    """`exact` tells whether the problem has second derivatives."""
+    """Attributes:
+    exact: Whether the problem has second derivatives.
+    x_scale, constraint_scale, linear, fields: The problem's, checked, or None if no rank has any.
+    """
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self.problem, self.run = problem, run
@@ -32,6 +36,7 @@ class Evaluator(Nlp):
         self.constant_objective = problem.objective is None
         self._stand_ins: dict[str, PETSc.Mat] = {}
         self._read_structure()
+        self._read_hints()
         self.exact = problem.hessian_matrix is not None or problem.hessian_product is not None
         # Differences of gradients overwrite the user's Jacobian, so then the methods get a copy.
         differences = not self.exact or run.options.hessian not in ("auto", "exact")
@@ -78,6 +83,30 @@ class Evaluator(Nlp):
                 self.run.note("the states are not used, as there is not one for each constraint")
         self.bounds = self._unless_all(bounds, -np.inf, np.inf)
         self.limits = self._unless_all(limits, 0.0, 0.0)
+
+    def _read_hints(self) -> None:
+        problem, x, rows = self.problem, self.variables, self.rows
+        with self.run.team.together():
+            x_scale = checks.read_scales("`x_scale`", problem.x_scale, x, problem.variable_name)
+            given, name = problem.constraint_scale, problem.constraint_name
+            constraint_scale = checks.read_scales("`constraint_scale`", given, rows, name)
+            linear = checks.read_entries("`linear`", problem.linear, rows) != 0
+            fields = checks.read_fields(problem.fields, x)
+        linear = np.broadcast_to(linear | (problem.jacobian is None), rows.getLocalSize())
+        if self.n <= self.run.thresholds.discrete_problem:
+            fields[:] = -1
+        if self.states is not None or self.preconditioner is not None:
+            # A preconditioner knows the state block up to one factor, so its columns share one.
+            number = maxima(self.run.comm, [fields.max(initial=-1)])[0] + 1
+            fields[slice(None) if self.states is None else self.states] = number
+        hints = (x_scale, constraint_scale, linear, fields)
+        used = sums(self.run.comm, [np.any(part) for part in (*hints[:-1], fields >= 0)])
+        self.x_scale, self.constraint_scale, self.linear, self.fields = (
+            hint if on else None for hint, on in zip(hints, used, strict=True)
+        )
+
+    def noise(self) -> Noise | None:
+        return self.problem._noise()
 
     def _unless_all(self, box: Box | None, lower: float, upper: float) -> Box | None:
         differs = box is not None and ((box.lower != lower) | (box.upper != upper))
@@ -132,10 +161,14 @@ class Evaluator(Nlp):
         self.jacobian = self._private.of(jacobian) if self._private and private else jacobian
         return math.isfinite(point.g.norm()) and _is_finite(jacobian)
 
-    def first_derivatives(self, x: PETSc.Vec, g: PETSc.Vec) -> PETSc.Mat:
-        """Sets g and returns the Jacobian. An assembled `self.jacobian` need not follow."""
+    def gradient(self, x: PETSc.Vec, g: PETSc.Vec) -> None:
+        """The objective's alone, which leaves the Jacobian as it is."""
         self.run.count("gradients")
         self.call("derivatives", self.problem.gradient, x, g)
+
+    def first_derivatives(self, x: PETSc.Vec, g: PETSc.Vec) -> PETSc.Mat:
+        """Sets g and returns the Jacobian. An assembled `self.jacobian` need not follow."""
+        self.gradient(x, g)
         if self.problem.jacobian_matrix is None:
             return self.jacobian
         return self._matrix("jacobian", self.problem.jacobian, self.rows, x)

@@ -12,6 +12,8 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
 from ptr.runtime.vectors import Array
 
+_NO_ROOM = 4  # units in the last place: a barrier term needs a few on each side
+
 
 @dataclass(eq=False)
 class Point:
@@ -48,16 +50,16 @@ class Box:
     def pinned(self) -> Array:
         """Where the limits leave no room for a point strictly between them."""
         width = self.upper - self.lower
-        return np.asarray(np.isfinite(width) & (width <= 4 * np.spacing(np.abs(self.lower))))
+        return np.asarray(np.isfinite(width) & (width <= _NO_ROOM * np.spacing(np.abs(self.lower))))
 
     def clip(self, values: Array) -> Array:
         return np.asarray(np.clip(values, self.lower, self.upper))
 
-    def inside(self, values: Array, push: float) -> Array:
-        """Clips to a margin of `push` times the limit's size or the width, whichever is less."""
+    def inside(self, values: Array, push: float, sizes: Array | float = 1.0) -> Array:
+        """Clips to a margin of `push` times the value's or the limit's size, or the width if less."""
         width = self.upper - self.lower
         lower, upper = (
-            np.where(np.isfinite(limit), push * np.minimum(np.maximum(1, abs(limit)), width), 0)
+            np.where(np.isfinite(limit), push * np.minimum(np.maximum(sizes, abs(limit)), width), 0)
             for limit in (self.lower, self.upper)
         )
         return np.asarray(np.clip(values, self.lower + lower, self.upper - upper))

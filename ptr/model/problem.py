@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 from petsc4py import PETSc
 
+from ptr.model.noise import Noise
 from ptr.runtime.errors import InputError
 from ptr.runtime.vectors import EPSILON, Array
 
@@ -39,6 +40,11 @@ class Problem:
         state_preconditioner: A `PC` for the Jacobian's state block, or a `Mat` to build one from.
         inner_product: The variables' symmetric positive definite mass matrix.
         derivative_error: The relative error of first derivatives, if above rounding error.
+        x_scale, constraint_scale: Typical sizes of x and c, given like bounds. ptr estimates
+            those that are left out or zero.
+        linear: Which constraints are linear: true, or a flag for each of this rank's.
+        fields: For each of this rank's variables, the number of the discretised function that it
+            belongs to, or -1. A large problem's variables share one size in each field.
     """
 
     start: Vec
@@ -60,6 +66,10 @@ class Problem:
     state_preconditioner: PETSc.PC | Mat | None = None
     inner_product: Mat | None = None
     derivative_error: float = EPSILON
+    x_scale: Bound = None
+    constraint_scale: Bound = None
+    linear: Array | bool = False
+    fields: Array | None = None
 
     def variable_name(self, index: int) -> str:
         """How messages call the variable of this global index, which this rank owns."""
@@ -68,6 +78,10 @@ class Problem:
     def constraint_name(self, index: int) -> str:
         """How messages call the constraint of this global index, which this rank owns."""
         return f"c[{index}]"
+
+    def _noise(self) -> Noise | None:
+        """For a problem that differences its own values, and so has measured their errors."""
+        return None
 
     def _lookup(self, key: Any, x: Vec, y: Vec, z: Vec, *, dual: bool) -> Array:
         """The part of a solution that belongs to one of a model's variables or constraints."""

@@ -15,8 +15,11 @@ class Archive(Protocol):
     def fields(self, name: str, state: Any) -> None:
         """A dataclass of plain values."""
 
-    def vector(self, name: str, vector: PETSc.Vec) -> None:
-        """A vector whose order does not depend on the number of ranks."""
+    def vector(self, name: str, vector: PETSc.Vec, *, optional: bool = False) -> None:
+        """A vector whose order does not depend on the number of ranks.
+
+        An optional one stays as it is if an older release did not write it.
+        """
 
     def variables(self, name: str, values: Array) -> None:
         """One value for each of this rank's variables in the method's problem, slacks included."""

@@ -13,6 +13,7 @@ _SECTIONS = {
     "penalty_rule": "penalty",
 }
 _FIELDS = {
+    "scales.violation": "feasibility.largest",
     "record.misfit": "record.violation",
     "supervisor.restorations": "supervisor.setbacks",
     "supervisor.entry_misfit": "supervisor.entry_violation",
@@ -45,6 +46,8 @@ def _from_version_1(manifest: Manifest) -> Manifest:
         (section, name), (target, key) = old.split("."), new.split(".")
         if name in values.get(section, {}):
             values.setdefault(target, {})[key] = values[section].pop(name)
+    # It had no typical sizes. Its phase goes on in the scaling that it began in.
+    values.setdefault("supervisor", {})["sized"] = False
     identity = manifest["identity"] | {"preset": "default", "size_switches": "default"}
     return manifest | {"version": 2, "identity": identity, "values": values}
 

@@ -100,3 +100,23 @@ def scramble(vector: PETSc.Vec, seed: int = 0) -> None:
     state ^= state >> np.uint64(30)
     state *= np.uint64(0xBF58476D1CE4E5B9)
     np.multiply(state.view(np.int64), 2.0**-63, out=vector.array)
+
+
+def gather_maxima(work: PETSc.Vec, indices: Array, values: Array) -> Array:
+    """For each of this rank's entries, the largest value that any rank has for its global index.
+
+    An entry with none gets minus infinity. `work` gives the layout. Collective.
+    """
+    places = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    local = PETSc.Vec().createWithArray(np.array(values, dtype=float), comm=PETSc.COMM_SELF)
+    exchange = PETSc.Scatter().create(local, None, work, places)
+    work.array[:] = -np.inf
+    exchange.scatter(local, work, PETSc.InsertMode.MAX_VALUES)
+    for thing in (exchange, local, places):
+        thing.destroy()
+    return np.array(work.array_r)
+
+
+def ratio(error: float, allowed: float) -> float:
+    """An error as a multiple of what is allowed, which may be nothing."""
+    return error / allowed if allowed > 0 else np.inf if error else 0.0

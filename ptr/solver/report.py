@@ -71,7 +71,10 @@ def conclude(supervisor: Supervisor, status: Status, history: list[Progress]) ->
 
 
 def _most_violated(supervisor: Supervisor, point: Point) -> list[tuple[str, float]]:
-    amounts, first = np.abs(supervisor.test.excess(point)), point.c.getOwnershipRange()[0]
+    amounts, first = (
+        np.abs(supervisor.test.feasibility.excess(point)),
+        point.c.getOwnershipRange()[0],
+    )
     places = [int(i) for i in np.argsort(-amounts, kind="stable")[:_LISTED] if amounts[i] > 0]
     mine = [(supervisor.user.problem.constraint_name(first + i), float(amounts[i])) for i in places]
     everyone = [entry for part in supervisor.run.comm.allgather(mine) for entry in part]

@@ -48,10 +48,10 @@ class _Archive(Owner):
         for declared in fields(state):
             setattr(state, declared.name, stored.get(declared.name, getattr(state, declared.name)))
 
-    def vector(self, name: str, vector: PETSc.Vec) -> None:
+    def vector(self, name: str, vector: PETSc.Vec, *, optional: bool = False) -> None:
         if self._saved is None:
             self.vectors[name] = self.keep(vector.copy())
-        else:
+        elif not optional or name in self._saved.names:
             self._saved.load(name, vector)
 
     def variables(self, name: str, values: Array) -> None:
@@ -130,7 +130,11 @@ def _same(supervisor: Supervisor, record: _Record) -> bool:
     scale = supervisor.test.scales
     pairs = (
         (verdict.objective, record.objective, _ROUNDING * scale.objective),
-        (verdict.violation, record.violation, rounding + _ROUNDING * scale.violation),
+        (
+            verdict.violation,
+            record.violation,
+            rounding + _ROUNDING * supervisor.test.feasibility.largest,
+        ),
     )
     return all(
         math.isclose(now, then, rel_tol=_AGREEMENT, abs_tol=tiny) for now, then, tiny in pairs

@@ -11,7 +11,9 @@ from ptr.linalg.selection import Fallbacks
 from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Point
 from ptr.model.reformulations.frozen import Frozen
+from ptr.model.reformulations.scaling import Scaling
 from ptr.model.reformulations.standard import StandardForm
+from ptr.model.sizes import TypicalSizes
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, dots
 from ptr.steps.negative_curvature import negative_curvature
@@ -24,15 +26,18 @@ _OUTSIDE = 1e-3  # of the length: a step that the bounds cut by more is not alon
 _SUFFICIENT, _MEASURABLE = 0.1, 1e-9  # the least fall: of the curvature's promise, and of |f|
 
 
-def leave_saddle(user: Evaluator, point: Point, y: PETSc.Vec, out: PETSc.Vec) -> bool:
+def leave_saddle(
+    user: Evaluator, sizes: TypicalSizes, point: Point, y: PETSc.Vec, out: PETSc.Vec
+) -> bool:
     """Looks for negative curvature along the constraints that have multipliers.
 
     `point` is a first-order solution, and was the last to be differentiated. If the Lagrangian
     does fall along such a direction, `out` is a lower point to go on from.
     """
     with Owner() as owner:
-        nlp = owner.keep(StandardForm(user))
-        here = nlp.adopt(point, owner)
+        scaling = owner.keep(Scaling(user, point, sizes, functions=False))
+        nlp = owner.keep(StandardForm(scaling))
+        here = nlp.adopt(scaling.adopt(point, owner), owner)
         mask, direction, work = (owner.new_vector(nlp.variables) for _ in range(3))
         nlp.lagrangian_gradient(here, y, work)
         size = here.g.norm(PETSc.NormType.INFINITY)
@@ -41,7 +46,7 @@ def leave_saddle(user: Evaluator, point: Point, y: PETSc.Vec, out: PETSc.Vec) ->
         if not anywhere(user.run.comm, mask.array_r):
             return False
         kind = "exact" if user.exact else "differences"
-        curvature = owner.keep(make_hessian(kind, nlp, user)).at(here, y)
+        curvature = owner.keep(make_hessian(kind, nlp, user, sizes)).at(here, y)
 
         def product(v: PETSc.Vec, result: PETSc.Vec) -> None:
             work.pointwiseMult(mask, v)

@@ -1,24 +1,33 @@
 """The stopping test. It reads the user's problem, a point and multipliers, and nothing else.
 
-A point must pass two tests. The absolute one, on max norms, is (3.22) to (3.24) of Waltz et al.
-It is too weak on fine grids, where every residual carries a power of the mesh width. So the
-scaled one compares 1-norms, which are the integrals that the sums stand for, with the change that
-a relative change of x would make.
+Its max norms are (3.22) to (3.24) of Waltz et al., with each variable in units of its typical size.
+They are too weak on fine grids, where every residual carries a power of the mesh width. So it also
+compares 1-norms, which are the integrals that the sums stand for.
 """
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from petsc4py import PETSc
 
 from ptr.model.evaluator import Evaluator
+from ptr.model.magnitudes import Magnitudes
 from ptr.model.nlp import Box, Point
+from ptr.model.sizes import K, TypicalSizes
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import EPSILON, Array, maxima, scramble, sums
+from ptr.runtime.vectors import EPSILON, ROUNDING, Array, anywhere, maxima, ratio, sums
+from ptr.solver.feasibility import VANISHING, FeasibilityTest, Violation, extent
 
-_NEAR = 0.1
+_NEAR = 0.1  # of a variable's size: a bound that is further away has no multiplier
+_GAP_SHARE = 0.1  # of the tolerance: it gives about six digits of the objective
+_PROBE = 1e-2  # the relative change of x over which the gradient's change is measured
+_FALLEN = 1e-9  # of the largest gradient seen: below that, the gradient has vanished
+_NEAR_ROUNDING = 1e3 * EPSILON  # of the largest gradient seen
+_REDUCED = 1e-3  # of its largest term so far: an entry that fell below it has been worked on
+_MOST_GROWTH = 1e12  # of a size, where the gradient's change is too small to measure
+_AMPLIFICATION = 100  # the most by which multipliers may magnify the derivatives' own error
+_LOOSEST = 1e-2  # the relative error of a gradient that still locates the solution
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,7 @@ class Verdict:
     effect: What the violation does to the objective, to first order. Where it raises the
         objective, a lower feasible point is near, so the test fails. Where it lowers the objective
         it is no part of the test, since it need not vanish where no multipliers exist.
+    hidden: Whether the point is as stationary as noise lets one tell, which is not enough.
     """
 
     objective: float
@@ -42,6 +52,7 @@ class Verdict:
     complementarity: float
     gap: float
     effect: float
+    hidden: bool = False
 
     @property
     def feasible(self) -> bool:
@@ -56,141 +67,184 @@ class Verdict:
 class Scales:
     """The largest sizes seen, for quantities that vanish at the solution.
 
-    `curvature` is the last |H x| measured, if any.
+    `gradient` is a 1-norm in typical sizes, and `curvature` its last measured change with x.
     """
 
-    violation: float = 0.0
     gradient: float = 0.0
     objective: float = 0.0
-    x: float = 0.0
     curvature: float = -1.0
-
-    def include(self, violation: float, gradient: float, objective: float, x: float) -> None:
-        self.violation, self.gradient = max(self.violation, violation), max(self.gradient, gradient)
-        self.objective, self.x = max(self.objective, objective), max(self.x, x)
 
 
 class StoppingTest(Owner):
-    """Attributes:
-    y: The multipliers to judge by. `judge` zeroes those whose limit is infinite.
-    z: After `judge`, the bound multipliers that fit best.
+    """Every call is collective.
+
+    Attributes:
+        y: The multipliers to judge by. `judge` zeroes those whose limit is infinite.
+        z: After `judge`, the bound multipliers that fit best.
     """
 
-    def __init__(self, user: Evaluator) -> None:
+    def __init__(self, user: Evaluator, sizes: TypicalSizes) -> None:
         self._user, self._comm, self._options = user, user.run.comm, user.run.options
-        self.y, self._rows = self.new_vector(user.rows), self.new_vector(user.rows)
-        self.z, self._residual = self.new_vector(user.variables), self.new_vector(user.variables)
-        self.scales = Scales()
+        self._sizes, self.feasibility = sizes, self.keep(FeasibilityTest(user, sizes))
+        self.y, self.scales = self.new_vector(user.rows), Scales()
+        self.z, self._residual, self._largest = (self.new_vector(user.variables) for _ in range(3))
 
     def judge(self, point: Point) -> Verdict:
-        """For the point last differentiated. Collective."""
-        options, excess = self._options, self.excess(point)
-        tolerance = options.feasibility_tol or options.tol
-        worst, total, square = self._norms(excess, self._rows)
-        steepest, slope, _ = self._norms(point.g.array_r, self._residual)
-        self.scales.include(total, slope, abs(point.f), point.x.norm(PETSc.NormType.INFINITY))
-        gap, product, product_sum, residual, residual_sum = (
-            self._allowed_gap(point),
-            0.0,
-            0.0,
-            0.0,
-            0.0,
+        """For the point last differentiated."""
+        violation = self.feasibility.measure(point)
+        verdict = self._judge(point, violation)
+        if verdict.converged and self._options.stopping_test == "scaled" and self._resize(point):
+            return self._judge(point, violation)
+        return verdict
+
+    def _judge(self, point: Point, violation: Violation) -> Verdict:
+        sizes, scales, tol = self._sizes.at(point.x), self.scales, self._options.tol
+        slopes = np.abs(point.g.array_r)
+        terms = slopes * np.abs(point.x.array_r)
+        slope, variation = sums(self._comm, [slopes @ sizes, terms.sum()])
+        scales.gradient, scales.objective = (
+            max(scales.gradient, slope),
+            max(scales.objective, abs(point.f)),
         )
-        if slope == 0:  # then no multipliers are the best ones
+        gap = self._allowed_gap(point, variation)
+        if slope == 0 and self._user.noise() is None:  # then no multipliers are the best ones
             self.y.zeroEntries()
-            self.z.zeroEntries()
-        else:
-            product, product_sum, _ = self._norms(self._fit_multipliers(point, gap), None)
-            residual, residual_sum, _ = self._norms(self._residual.array_r, self._residual)
-            # Multipliers that cancel only to rounding error show nothing.
-            residual += 10 * EPSILON * self.z.norm(PETSc.NormType.INFINITY)
-        scaled = options.stopping_test == "scaled"
-        allowed = options.tol * (max(1.0, steepest) if scaled else 1.0)
-        if scaled and allowed < residual <= 1e3 * EPSILON * self.scales.gradient:
-            allowed = max(allowed, 10 * EPSILON * self._curvature(point))  # g's rounding error
-        primal, dual, slack, effect = worst / tolerance, residual / allowed, product / allowed, 0.0
-        if scaled:
-            close = max(primal, dual, slack) <= 1
-            violation = self._allowed_violation(point, total, tolerance, close=primal <= 1)
-            primal = max(primal, _ratio(total, violation))
-            scale = self._gradient_scale(point, residual_sum, slope, close=close and primal <= 1)
-            dual = max(dual, _ratio(residual_sum, options.tol * scale))
-            effect = float(sums(self._comm, [self.y.array_r @ excess])[0])
-            slack = max(slack, _ratio(product_sum, gap), _ratio(max(-effect, 0.0), gap))
-        optimality, norm = max(residual, product), math.sqrt(square)
-        return Verdict(point.f, worst, optimality, norm, primal, dual, slack, gap, abs(effect))
+        products = np.abs(self._fit_multipliers(point, sizes, gap))
+        residual = np.abs(self._residual.array_r)
+        np.maximum(self._largest.array_r, np.maximum(residual, slopes), out=self._largest.array)
+        worst, product, steepest = maxima(
+            self._comm, [a.max(initial=0.0) for a in (residual, products, terms)]
+        )
+        dual, slack, effect, hidden = worst / tol, product / tol, 0.0, False
+        if self._options.stopping_test == "scaled":
+            total, effect = sums(self._comm, [products.sum(), self.y.array_r @ violation.excess])
+            slack = max(slack / max(1.0, steepest), ratio(max(total, -effect), gap))
+            near = max(violation.infeasibility, slack) <= 1
+            allowed = tol * np.maximum(max(1.0, steepest), slopes * sizes)
+            if K("OLDF", 0):
+                allowed = tol * max(1.0, maxima(self._comm, [(slopes * sizes).max(initial=0.0)])[0])
+            dual, hidden = self._stationarity(
+                point, residual * sizes, allowed, slope, sizes, near=near
+            )
+        optimality, measures = max(worst, product), (violation.infeasibility, dual, slack)
+        return Verdict(
+            point.f,
+            violation.max_norm,
+            float(optimality),
+            violation.norm,
+            *map(float, measures),
+            gap,
+            float(abs(effect)),
+            hidden,
+        )
 
-    def persist(self, archive: Archive) -> None:
-        archive.fields("scales", self.scales)
+    def _allowed_gap(self, point: Point, variation: float) -> float:
+        """The error allowed in f. It is relative to f, unless f vanishes or is mostly a constant."""
+        seen = self.scales.gradient
+        vanishing = VANISHING * min(1.0, seen or 1.0)
+        relative = _GAP_SHARE * self._options.tol * max(min(abs(point.f), seen), vanishing)
+        return float(max(relative, ROUNDING * variation))
 
-    def excess(self, point: Point) -> Array:
-        """How far each of this rank's constraints lies beyond its limits."""
-        c, limits = point.c.array_r, self._user.limits
-        return c if limits is None else c - limits.clip(c)
+    def _stationarity(
+        self,
+        point: Point,
+        residual: Array,
+        allowed: Array,
+        slope: float,
+        sizes: Array,
+        *,
+        near: bool,
+    ) -> tuple[float, bool]:
+        """The residual as a multiple of what is allowed, and whether noise hides the answer.
 
-    def _norms(self, values: Array, work: PETSc.Vec | None) -> tuple[float, float, float]:
-        """The max norm, the 1-norm and the squared 2-norm."""
-        sizes = np.abs(values, out=None if work is None else work.array)
-        largest = maxima(self._comm, [sizes.max(initial=0.0)])[0]
-        total, square = sums(self._comm, [sizes.sum(), sizes @ sizes])
-        return float(largest), float(total), float(square)
-
-    def _allowed_gap(self, point: Point) -> float:
-        """The error allowed in f: a tenth of the tolerance, relative to f unless f vanishes."""
-        scales = self.scales
-        vanishing = 1e-2 * min(1.0, max(scales.objective, scales.gradient * scales.x) or 1.0)
-        return 0.1 * self._options.tol * max(abs(point.f), vanishing)
-
-    def _allowed_violation(self, point: Point, total: float, tol: float, *, close: bool) -> float:
-        """Relative to J x. Where that cancels, it is relative to the terms of J x, but ever
-        tighter as m grows, since a discretised operator amplifies residuals by up to m^2."""
-        user = self._user
-        if total == 0:
-            return 1.0
-        user.jacobian.mult(point.x, self._rows)
-        floor = max(tol * min(1.0, 10 / user.m) ** 3, 20 * EPSILON)
-        vanishing = 1e-2 * floor * self.scales.violation  # at a singular root, J vanishes too
-        allowed = max(0.1 * tol * self._rows.norm(PETSc.NormType.N1), vanishing)
-        if close and total > allowed:
-            scramble(self._residual)
-            self._residual.array[:] *= np.abs(point.x.array_r) + self._extent(point)
-            user.jacobian.mult(self._residual, self._rows)
-            terms = self._rows.norm(PETSc.NormType.N1) + point.c.norm(PETSc.NormType.N1)
-            allowed = max(allowed, floor * terms)
-        return float(allowed)
-
-    def _extent(self, point: Point) -> float:
-        """Stands in for the size of x where the solution is the origin."""
-        size = 1e-2 * (self.scales.x or 1.0)
-        return size if point.x.norm(PETSc.NormType.INFINITY) < size else 0.0
-
-    def _gradient_scale(self, point: Point, residual: float, slope: float, *, close: bool) -> float:
-        """The gradient's 1-norm or, where that vanishes, its change with x, which is |H x|.
-
-        The second costs a gradient, so it is measured only when it may end the solve.
+        Arrays are in typical sizes. The gradient's 1-norm is the scale or, where that vanishes, its
+        change with x. That costs a gradient, so it is measured only when it may end the solve.
         """
         scales, tol = self.scales, self._options.tol
-        scale, hoped = max(slope, 1e-9 * scales.gradient), max(scales.gradient, scales.curvature)
-        if not close or residual <= tol * scale:
-            return scale if close else hoped
-        if scales.curvature < 0 or residual <= tol * hoped:
-            scales.curvature = self._curvature(point)
-        return max(scale, scales.curvature)
+        total, worst = sums(self._comm, [residual.sum()])[0], self._worst(residual, allowed)
+        scale, hoped = max(slope, _FALLEN * scales.gradient), max(scales.gradient, scales.curvature)
+        noisy = self._user.noise() is not None
+        plausible = worst <= 1 or total <= _NEAR_ROUNDING * scales.gradient or noisy
+        if not (near and plausible):
+            return max(worst, ratio(total, tol * hoped)), False
+        own, error = self._errors(point, sizes)
+        own_total, error_total = sums(self._comm, [own.sum(), error.sum()])
+        left = sums(self._comm, [np.maximum(residual - error, 0.0).sum()])[0]
+        if (worst > 1 or max(total, error_total) > tol * scale) and (
+            scales.curvature < 0 or left <= tol * hoped
+        ):
+            scales.curvature = self._curvature(point, sizes)
+            scale = max(scale, scales.curvature)
+        elif total > tol * scale:
+            scale = max(scale, scales.curvature)
+        error = error + ROUNDING * max(scales.curvature, 0.0)
+        within = max(
+            self._worst(np.maximum(residual - error, 0.0), allowed), ratio(left, tol * scale)
+        )
+        # An error in the gradient hides a decrease of about its square over the curvature.
+        telling = min(_LOOSEST * scale, math.sqrt(tol * scale * max(scale, abs(point.f))))
+        tolerated = max(tol * scale, min(_AMPLIFICATION * own_total, telling))
+        doubt = ratio(error_total, tolerated)
+        return max(within, doubt if doubt > 1 else 0.0), bool(
+            noisy and within <= 1 and own_total > max(telling, tol * scale)
+        )
 
-    def _curvature(self, point: Point) -> float:
+    def _worst(self, residual: Array, allowed: Array) -> float:
+        return float(maxima(self._comm, [(residual / allowed).max(initial=0.0)])[0])
+
+    def _errors(self, point: Point, sizes: Array) -> tuple[Array, Array]:
+        """The error in each entry of the gradient, and in that of the Lagrangian's gradient.
+
+        Rows that are dependent to within their error cancel any gradient, with huge multipliers.
+        """
+        user, y = self._user, np.abs(self.y.array_r)
+        relative, noise = max(user.problem.derivative_error, EPSILON), user.noise()
+        with Magnitudes(user.jacobian) as jacobian:
+            self._terms = jacobian.columns(y) + np.abs(point.g.array_r)
+        own, error = relative * np.abs(point.g.array_r), relative * self._terms
+        if noise is not None:
+            own, error = own + noise.gradient, error + noise.gradient + noise.rows(self.y)
+        return own * sizes, error * sizes
+
+    def _gradient_change(self, point: Point, x: Array) -> Array:
         user = self._user
         with Owner() as owner:
-            x, g = owner.new_vector(point.x), owner.new_vector(point.g)
-            x.array[:] = 0.99 * point.x.array_r + 0.01 * self._extent(point)
-            if user.bounds is not None:
-                x.array[:] = user.bounds.clip(x.array_r)
-            user.run.count("gradients")
-            user.call("derivatives", user.problem.gradient, x, g)
-            g.axpy(-1.0, point.g)
-            change = 100 * float(g.norm(PETSc.NormType.N1))
-        return change if math.isfinite(change) else 0.0
+            moved, g = owner.new_vector(point.x), owner.new_vector(point.g)
+            moved.array[:] = x
+            user.confine(moved)
+            user.gradient(moved, g)
+            return np.asarray(np.abs(g.array_r - point.g.array_r))
 
-    def _fit_multipliers(self, point: Point, gap: float) -> Array:
+    def _curvature(self, point: Point, sizes: Array) -> float:
+        """The 1-norm of H x."""
+        x = (1 - _PROBE) * point.x.array_r + _PROBE * extent(point, self._sizes)
+        change = sums(self._comm, [self._gradient_change(point, x) @ sizes])[0] / _PROBE
+        return float(change) if math.isfinite(change) else 0.0
+
+    def _resize(self, point: Point) -> bool:
+        """Enlarges sizes that the point shows to be too small, and tells whether there were any.
+
+        An entry of the residual that never fell may pass only because its variable's size was
+        underestimated. If so, the gradient hardly changes over that size.
+        """
+        user, residual, sizes = self._user, self._residual.array_r, self._sizes.at(point.x)
+        suspect = np.abs(residual) > _REDUCED * np.maximum(self._largest.array_r, self._terms)
+        if not anywhere(self._comm, suspect):
+            return False
+        downhill = -np.sign(residual) * suspect
+        change = self._gradient_change(point, point.x.array_r + _PROBE * sizes * downhill) / _PROBE
+        reach = sizes * np.minimum(np.abs(residual) / change, _MOST_GROWTH)
+        with Magnitudes(user.jacobian) as jacobian:
+            reach = np.minimum(reach, 1 / jacobian.leading(1 / self._sizes.rows.array_r))
+        if user.bounds is not None:
+            reach = np.minimum(reach, _distance(user.bounds, point.x.array_r, downhill))
+        larger = suspect & (reach > 2 * sizes)
+        if not anywhere(self._comm, larger):
+            return False
+        self._sizes.enlarge(np.where(larger, reach, 0.0))
+        return True
+
+    def _fit_multipliers(self, point: Point, sizes: Array, gap: float) -> Array:
         """Sets z and the residual, and returns each multiplier times its distance from its limit.
 
         An entry of the Lagrangian's gradient counts as a bound multiplier where the bound is near
@@ -207,18 +261,19 @@ class StoppingTest(Owner):
         if user.bounds is not None:
             residual, z = self._residual.array, self.z.array
             distance = _distance(user.bounds, point.x.array_r, -residual)
-            reach = min(_NEAR, _ratio(gap, self._options.tol * self.scales.gradient))
-            distance = np.where(distance <= reach, distance, -1.0)
+            reach = min(_NEAR, ratio(gap, self._options.tol * self.scales.gradient))
+            distance = np.where(distance <= reach * sizes, distance, -1.0)
             z[:] = np.where(distance >= 0, -residual, 0.0)
             residual += z
             products.append(z * distance)
         return np.concatenate(products)
 
+    def persist(self, archive: Archive) -> None:
+        archive.fields("scales", self.scales)
+        archive.vector("largest_terms", self._largest, optional=True)
+        self.feasibility.persist(archive)
+
 
 def _distance(box: Box, values: Array, multipliers: Array) -> Array:
     """To the limit that each multiplier's sign points at."""
     return np.maximum(np.where(multipliers > 0, box.upper - values, values - box.lower), 0.0)
-
-
-def _ratio(error: float, allowed: float) -> float:
-    return error / allowed if allowed > 0 else math.inf if error else 0.0

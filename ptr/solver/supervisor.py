@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 from petsc4py import PETSc
 
 from ptr.methods.presets import RESTORATION
 from ptr.model.evaluator import Evaluator
+from ptr.model.nlp import Point
+from ptr.model.sizes import K, TypicalSizes
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
 from ptr.runtime.status import Status
 from ptr.solver.best import Best
-from ptr.solver.phase import Phase, UnusableStart
+from ptr.solver.phase import Phase
 from ptr.solver.plan import Attempt, plan
 from ptr.solver.saddle import leave_saddle
+from ptr.solver.start import UnusableStart, locate
 from ptr.solver.stopping import StoppingTest
 from ptr.solver.transitions import (
     MOST_RESTORATIONS,
@@ -28,6 +31,7 @@ from ptr.solver.transitions import (
 
 # How far inside its bounds a phase starts: from a guess, from a point of ours, from a solution.
 _COLD, _NEAR, _WARM = 1e-2, 1e-3, 1e-6
+_MOST_RESCALINGS = 8  # in one attempt: enough to follow a variable from 1 to 1e24
 _MOST_SADDLES = 5  # each costs a whole new phase
 _SHARES, _LEAST_SHARE = 6, 300  # an attempt's part of `max_it` leaves most for the last one
 # The method's own steps are the faster ones, so the first restorations hand back early.
@@ -40,6 +44,7 @@ class _State:
     """Attributes:
     attempt, began: The place in the plan, and the iteration at which that attempt began.
     method, hessian, push: This phase's, with how far inside its bounds it began.
+    sized: Whether this phase is scaled by typical sizes. One from format version 1 is not.
     setbacks: How often this attempt's method has been stuck.
     entry_violation: The violation at which restoration began.
     least_violation: The least violation that restoration has shown to be a local minimum.
@@ -53,6 +58,8 @@ class _State:
     push: float = _COLD
     setbacks: int = 0
     saddles: int = 0
+    rescalings: int = 0
+    sized: bool = True
     entry_violation: float = 0.0
     least_violation: float = math.inf
 
@@ -64,7 +71,9 @@ class Supervisor(Owner):
 
     def __init__(self, user: Evaluator) -> None:
         self.user, self.run, self._plan, self._state = user, user.run, plan(user), _State()
-        self.test, self.best = self.keep(StoppingTest(user)), self.keep(Best(user))
+        # The stopping test may enlarge its sizes at any point. A phase keeps those it began with.
+        self._sizes, self._phase_sizes = (self.keep(TypicalSizes(user)) for _ in range(2))
+        self.test, self.best = self.keep(StoppingTest(user, self._sizes)), self.keep(Best(user))
         self._start, self._origin = self.new_vector(user.variables), self.new_vector(user.variables)
 
     @property
@@ -75,6 +84,7 @@ class Supervisor(Owner):
         start.copy(self._start)
         if self.run.options.method == "auto":
             self.run.note(f"auto chose {self._plan[0].method}")
+        self._sizes.guess(start)
         self._open(self._plan[0], start, _COLD if multipliers is None else _WARM, multipliers)
 
     def supervise(self, observe: Callable[["Supervisor"], Status | None]) -> Status:
@@ -110,6 +120,10 @@ class Supervisor(Owner):
             return event
         if self._is_restored():
             return Event.RESTORED
+        if self.verdict.hidden:
+            return Event.HIDDEN
+        if self._is_outgrown():
+            return Event.OUTGROWN
         share = max(self.run.options.max_it / _SHARES, _LEAST_SHARE)
         # Below a saddle there is a first-order point to fall back on, so the search is short.
         if (state.saddles and spent >= _LEAST_SHARE) or (self._attempts_left and spent >= share):
@@ -120,6 +134,15 @@ class Supervisor(Owner):
         if self.verdict.converged or self.phase.termination.polishing:
             return Event.CONVERGED
         return Event.RESTORED if self._is_restored() else Event.of(status)
+
+    def _is_outgrown(self) -> bool:
+        wanted = self.run.options.scaling and self._state.rescalings < _MOST_RESCALINGS
+        settled = self.phase.termination.polishing or not self._state.sized
+        return (
+            wanted
+            and not settled
+            and self._phase_sizes.outgrown_by(self._sizes, self.phase.point.x)
+        )
 
     def _is_restored(self) -> bool:
         verdict, state = self.verdict, self._state
@@ -174,7 +197,13 @@ class Supervisor(Owner):
             case Transition.CHECK_CURVATURE:
                 return self._check_curvature()
             case Transition.RESTART_METHOD:
-                self._open(self._plan[state.attempt], self.phase.point.x, _NEAR)
+                self._open(
+                    self._plan[state.attempt], self.phase.point.x, _NEAR, resize=bool(K("RM", 0))
+                )
+            case Transition.RESCALE:
+                state.rescalings += 1
+                self._sizes.enlarge(self._sizes.at(self.phase.point.x))
+                self._open(self.phase.attempt, self.phase.point.x, _NEAR, resize=False)
             case Transition.RESTORE:
                 self._restore(self.phase.point.x)
             case Transition.RESTORE_FROM_BEST:
@@ -188,15 +217,20 @@ class Supervisor(Owner):
         state = self._state
         with Owner() as owner:
             lower = owner.new_vector(self._origin)
-            if not leave_saddle(self.user, self.phase.point, self.test.y, lower):
+            if not leave_saddle(self.user, self._sizes, self.phase.point, self.test.y, lower):
                 return Status.CONVERGED
             state.saddles, state.began = state.saddles + 1, state.iteration
             self.run.note("a saddle point was left along negative curvature")
-            self._open(self._plan[state.attempt], lower, _NEAR)
+            self._open(self._plan[state.attempt], lower, _NEAR, resize=False)
         return None
 
     def _restore(self, x: PETSc.Vec) -> None:
-        self._open(Attempt(RESTORATION, "exact" if self.user.exact else "differences"), x, _COLD)
+        self._open(
+            Attempt(RESTORATION, "exact" if self.user.exact else "differences"),
+            x,
+            _COLD,
+            resize=bool(K("RR", 0)),
+        )
         self._state.entry_violation = self.verdict.violation
 
     def _next_attempt(self, event: Event) -> None:
@@ -207,19 +241,49 @@ class Supervisor(Owner):
             f"{last.method} ended with {event.status} at iteration {state.iteration},"
             f" so auto tried {following.method}{hessian} from the start"
         )
-        state.attempt, state.began, state.setbacks = state.attempt + 1, state.iteration, 0
+        state.attempt, state.began = state.attempt + 1, state.iteration
+        state.setbacks = state.rescalings = 0
         self._open(following, self._start, _COLD)
 
     def _open(
-        self, attempt: Attempt, x: PETSc.Vec, push: float, y: PETSc.Vec | None = None
+        self,
+        attempt: Attempt,
+        x: PETSc.Vec,
+        push: float,
+        y: PETSc.Vec | None = None,
+        *,
+        resize: bool = True,
     ) -> None:
-        state, previous = self._state, getattr(self, "phase", None)
-        self.phase = self.keep(Phase(self.user, attempt, x, push))
+        """`resize` says whether to estimate the typical sizes anew."""
+        state, is_first = self._state, not hasattr(self, "phase")
         x.copy(self._origin)
-        self.release(previous)
-        state.method, state.hessian, state.push = attempt.method, attempt.hessian, push
+        vectors, first = self._locate()
+        if resize:
+            self._sizes.estimate(first)
+        if is_first and y is None:  # the phase may move it, so the user's own start is offered now
+            verdict = self.test.judge(first)
+            self.best.offer(verdict, first.x, self.test.y, attempt.method, "none")
+        first.x.copy(self._origin)
+        self._phase_sizes.assign(self._sizes)
+        state.method, state.hessian, state.push, state.sized = *astuple(attempt), push, True
+        self._build((vectors, first))
         self.phase.start(y)
         self._judge()
+
+    def _locate(self) -> tuple[Owner, Point]:
+        """A usable point at or near the origin, and the owner of its vectors."""
+        vectors = self.keep(Owner())
+        first = self.user.new_point(vectors)
+        locate(self.user, self._origin, self._sizes.variables.array_r, first)
+        return vectors, first
+
+    def _build(self, located: tuple[Owner, Point]) -> None:
+        state, previous = self._state, getattr(self, "_parts", None)
+        self._parts, first = located
+        attempt, sizes = Attempt(state.method, state.hessian), self._phase_sizes
+        phase = Phase(self.user, attempt, first, state.push, sizes if state.sized else None)
+        self.phase = self._parts.keep(phase)
+        self.release(previous)
 
     def _judge(self) -> None:
         phase, method = self.phase, self._plan[self._state.attempt].method
@@ -233,11 +297,12 @@ class Supervisor(Owner):
         archive.fields("supervisor", state)
         archive.vector("start", self._start)
         archive.vector("origin", self._origin)
+        self._sizes.persist(archive, "sizes")
+        self._phase_sizes.persist(archive, "phase_sizes")
         self.test.persist(archive)
         self.best.persist(archive)
         if archive.loading:
-            attempt = Attempt(state.method, state.hessian)
-            self.phase = self.keep(Phase(self.user, attempt, self._origin, state.push))
+            self._build(self._locate())
         self.phase.persist(archive)
 
     def resume(self, *, same_test: bool) -> bool:

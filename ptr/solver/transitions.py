@@ -30,6 +30,10 @@ class Event(Enum):
     """The violation is at a local minimum that is not zero."""
     RESTORED = auto()
     """Restoration has brought the point near enough to feasibility."""
+    OUTGROWN = auto()
+    """A variable has proved far larger than its size, by which the phase is scaled."""
+    HIDDEN = auto()
+    """The point is as stationary as the noise lets one tell, and that is not enough."""
     ITERATION_LIMIT = auto()
     """The attempt has had its share of the iterations."""
 
@@ -39,8 +43,8 @@ class Event(Enum):
 
     @property
     def status(self) -> Status:
-        """For an event that can end the solve, which `RESTORED` cannot."""
-        return Status[self.name]
+        """For an event that can end the solve, which `RESTORED` and `OUTGROWN` cannot."""
+        return Status.STALLED if self is Event.HIDDEN else Status[self.name]
 
 
 class Transition(Enum):
@@ -52,6 +56,8 @@ class Transition(Enum):
     """Start the method again below a saddle, or finish if the point is none."""
     RESTART_METHOD = auto()
     """Start the attempt's method afresh here, which forgets a collapsed radius or a bad Hessian."""
+    RESCALE = auto()
+    """Start this phase's method again here, with new sizes."""
     RESTORE = auto()
     RESTORE_FROM_BEST = auto()
     """`infeasible` must describe the point returned, which is the least violated one."""
@@ -94,6 +100,8 @@ _RULES: list[tuple[set[State], set[Event], Callable[[Situation], bool], Transiti
     (_BOTH, {Event.CONVERGED}, lambda s: s.may_be_saddle, Transition.CHECK_CURVATURE),
     (_BOTH, {Event.CONVERGED, Event.UNBOUNDED}, lambda s: True, Transition.FINISH),
     (_BOTH, _ANY, lambda s: s.solved, Transition.RETURN_SOLUTION),
+    (_BOTH, {Event.OUTGROWN}, lambda s: True, Transition.RESCALE),
+    (_BOTH, {Event.HIDDEN}, lambda s: True, Transition.FINISH),
     (_BOTH, STUCK, lambda s: not s.movable, Transition.FINISH),
     (_METHOD, STUCK, lambda s: s.feasible and s.setbacks == 1, Transition.RESTART_METHOD),
     (_METHOD, STUCK, lambda s: s.may_restore, Transition.RESTORE),

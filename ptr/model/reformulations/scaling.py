@@ -1,60 +1,121 @@
-"""Scaling the objective and the constraints by their gradients at one point."""
+"""The problem in units in which its variables, objective and constraints are of ordinary size."""
 
 import numpy as np
 from petsc4py import PETSc
 
 from ptr.model.nlp import Box, HessianSource, Nlp, Point, Reformulation
+from ptr.model.sizes import K, TypicalSizes
 from ptr.runtime.matrices import Scaled, is_assembled, local_entries
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array
+from ptr.runtime.vectors import Array, anywhere, maxima
 
 _STEEPEST, _SMALLEST_FACTOR = 100.0, 1e-8  # Waechter and Biegler, section 3.8
+_FLATTEST = K("FLAT", 1e-2)  # a smaller function is scaled up to this, or the others would hide it
+# Scaled copies of a large problem's matrices cost time and memory, which sizes this near to 1 do
+# not repay: Newton's method hardly notices them.
+_ORDINARY = 2.0**10
 
 
 class Scaling(Reformulation):
-    """Gradients steeper than 100 are brought down to it, as Waechter and Biegler do.
+    """Divides each variable by its typical size, and then brings the functions' gradients in range.
 
-    The factors are powers of two, so scaling rounds nothing and is the same on any number of
-    ranks. Without a point, nothing is scaled.
+    The factors are powers of two, so scaling rounds nothing and no bound moves.
     """
 
-    def __init__(self, parent: Nlp, point: Point | None) -> None:
+    def __init__(
+        self, parent: Nlp, point: Point, sizes: TypicalSizes | None, *, functions: bool = True
+    ) -> None:
+        """`point` was the last differentiated. Without sizes, only steep functions are scaled."""
         super().__init__(parent)
-        self.objective_factor = 1.0 if point is None else self._objective_factor(point)
-        self._factors = None if point is None else self._row_factors()
-        self._scaled = self.keep(Scaled(self.rows, self.variables))
+        self._columns = None if sizes is None else self._column_factors(sizes)
+        self._jacobian = self.keep(Scaled(self.rows, self.variables))
+        self._hessian = self.keep(Scaled(self.variables, self.variables))
         self._y: PETSc.Vec | None = None
+        self.objective_factor = self._objective_factor(point, sizes) if functions else 1.0
+        self._factors = self._row_factors(sizes) if functions else None
         if self._factors is not None and self.limits is not None:
             factors = self._factors.array_r
             self.limits = Box(self.limits.lower * factors, self.limits.upper * factors)
+        if self._columns is not None:
+            columns = self._columns.array_r
+            if self.bounds is not None:
+                self.bounds = Box(self.bounds.lower / columns, self.bounds.upper / columns)
+            if self.metric is not None:  # the user's norm stays what it is
+                scaled = self.keep(Scaled(self.variables, self.variables))
+                self.metric = scaled.of(self.metric, self._columns, self._columns)
 
-    def _objective_factor(self, point: Point) -> float:
-        steepness = point.g.norm(PETSc.NormType.INFINITY)
-        if steepness >= 1 or self.n <= self.run.thresholds.discrete_problem:
-            return float(_shrinking(np.array(steepness)))
+    @property
+    def _large(self) -> bool:
+        return self.n > self.run.thresholds.discrete_problem
+
+    def _column_factors(self, sizes: TypicalSizes) -> PETSc.Vec | None:
+        values, band = sizes.variables.array_r, _ORDINARY if self._large else 1.0
+        if not anywhere(self.run.comm, (values > band) | (values < 1 / band)):
+            return None
+        columns = self.new_vector(self.variables)
+        columns.array[:] = 2.0 ** np.round(np.log2(values))
+        return columns
+
+    def _objective_factor(self, point: Point, sizes: TypicalSizes | None) -> float:
+        slopes = point.g.array_r * (1.0 if self._columns is None else self._columns.array_r)
+        steepness = maxima(self.run.comm, [np.abs(slopes).max(initial=0.0)])[0]
+        if steepness >= 1:
+            return float(_shrinking(np.array(steepness), limited=sizes is None))
         # A discretised integral carries the cell volume, about 1/n, which no method should see.
-        return float(2.0 ** np.floor(-np.log2(max(steepness, 1 / self.n))))
+        factor = 1 / max(steepness, 1 / self.n) if self._large else 1.0
+        if sizes is not None and sizes.objective:
+            factor = max(factor, _FLATTEST / sizes.objective)
+        return float(2.0 ** np.floor(np.log2(factor)))
 
-    def _row_factors(self) -> PETSc.Vec | None:
-        jacobian = self.parent.jacobian
-        # Row factors would spoil the symmetry and the preconditioner of a PDE's operator.
-        operator = self.states is not None or self.preconditioner is not None
-        operator |= self.n == self.m > self.run.thresholds.discrete_problem
-        if operator or not self.m or not is_assembled(jacobian):
+    def _row_factors(self, sizes: TypicalSizes | None) -> PETSc.Vec | None:
+        if not self.m:
             return None
-        if jacobian.norm(PETSc.NormType.INFINITY) <= _STEEPEST:
+        jacobian = self._scaled_jacobian(None)
+        pde = self.states is not None or self.preconditioner is not None
+        if pde or (self.n == self.m and self._large):
+            values = self._operator_factors(pde=pde)
+        else:
+            values = np.ones(self.rows.getLocalSize())
+            if is_assembled(jacobian) and jacobian.norm(PETSc.NormType.INFINITY) > _STEEPEST:
+                rows, _, entries = local_entries(jacobian)
+                steepness = np.zeros(len(values))
+                np.maximum.at(steepness, rows, np.abs(entries))
+                values = _shrinking(steepness, limited=sizes is None)
+            if sizes is not None:
+                flat = np.floor(np.log2(_FLATTEST / sizes.rows.array_r))
+                values = np.where(flat > 0, 2.0**flat, values)
+        if not anywhere(self.run.comm, values != 1):
             return None
-        rows, _, values = local_entries(jacobian)
         factors = self.new_vector(self.rows)
-        steepness = np.zeros(factors.getLocalSize())
-        np.maximum.at(steepness, rows, np.abs(values))
-        factors.array[:] = _shrinking(steepness)
+        factors.array[:] = values
         return factors
 
+    def _operator_factors(self, *, pde: bool) -> float:
+        """Rows undo the states' scale, so that a PDE's operator stays as its solvers know it."""
+        if self._columns is None:
+            return 1.0
+        columns = self._columns.array_r[slice(None) if self.states is None else self.states]
+        return 1 / float(maxima(self.run.comm, [columns.max(initial=0.0)])[0])
+
+    def _scaled_jacobian(self, rows: PETSc.Vec | None) -> PETSc.Mat:
+        if rows is None and self._columns is None:
+            return self.parent.jacobian
+        return self._jacobian.of(self.parent.jacobian, rows, self._columns)
+
     def _around(self, inner: Point, owner: Owner) -> Point:
+        same = self._columns is None
+        x = inner.x if same else owner.new_vector(inner.x)
         c = inner.c if self._factors is None else owner.new_vector(inner.c)
-        g = inner.g if self.objective_factor == 1 else owner.new_vector(inner.g)
-        return Point(inner.x, c, g, inner)
+        g = inner.g if same and self.objective_factor == 1 else owner.new_vector(inner.g)
+        return Point(x, c, g, inner)
+
+    def _push_variables(self, point: Point, inner: Point) -> None:
+        if self._columns is not None:
+            inner.x.pointwiseMult(point.x, self._columns)
+
+    def _pull_variables(self, point: Point, inner: Point) -> None:
+        if self._columns is not None:
+            point.x.pointwiseDivide(inner.x, self._columns)
 
     def _pull_values(self, point: Point, inner: Point) -> None:
         point.f, point.violation = self.objective_factor * inner.f, inner.violation
@@ -63,11 +124,11 @@ class Scaling(Reformulation):
             point.violation = point.c.norm()
 
     def _pull_derivatives(self, point: Point, inner: Point) -> None:
-        if self.objective_factor != 1:
+        if point.g is not inner.g:
             np.multiply(inner.g.array_r, self.objective_factor, out=point.g.array)
-        self.jacobian = self.parent.jacobian
-        if self._factors is not None:
-            self.jacobian = self._scaled.of(self.jacobian, self._factors, None)
+        if self._columns is not None:
+            point.g.pointwiseMult(point.g, self._columns)
+        self.jacobian = self._scaled_jacobian(self._factors)
 
     def hessian(
         self, point: Point, sigma: float, y: PETSc.Vec, source: HessianSource
@@ -76,7 +137,10 @@ class Scaling(Reformulation):
             self._y = self._y or self.new_vector(self.rows)
             self._y.pointwiseMult(self._factors, y)
             y = self._y
-        return self.parent.hessian(point.inner, sigma * self.objective_factor, y, source)
+        matrix = self.parent.hessian(point.inner, sigma * self.objective_factor, y, source)
+        if matrix is None or self._columns is None:
+            return matrix
+        return self._hessian.of(matrix, self._columns, self._columns)
 
     def export_multipliers(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
         """The parent's multipliers for ours."""
@@ -91,6 +155,8 @@ class Scaling(Reformulation):
             out.pointwiseDivide(out, self._factors)
 
 
-def _shrinking(steepness: Array) -> Array:
-    factor = np.maximum(_STEEPEST / np.maximum(steepness, _STEEPEST), _SMALLEST_FACTOR)
+def _shrinking(steepness: Array, *, limited: bool) -> Array:
+    factor = np.maximum(
+        _STEEPEST / np.maximum(steepness, _STEEPEST), _SMALLEST_FACTOR * (limited or K("LIM", 0))
+    )
     return np.asarray(2.0 ** np.ceil(np.log2(factor)))

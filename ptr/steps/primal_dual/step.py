@@ -1,5 +1,8 @@
 """The primal-dual step (2.4) of Waltz, Morales, Nocedal and Orban."""
 
+from dataclasses import dataclass
+
+import numpy as np
 from petsc4py import PETSc
 
 from ptr.linalg.backends.kkt import KktSolver
@@ -8,45 +11,56 @@ from ptr.model.nlp import Point
 from ptr.model.reformulations.barrier import BarrierProblem
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array, dots, sums
+from ptr.runtime.vectors import Array, dots, maxima, sums
 from ptr.steps.primal_dual.inertia_correction import InertiaCorrection
+
+
+@dataclass
+class Linearisation:
+    """The optimality conditions' parts, at a point or where its quadratic model leads.
+
+    Attributes:
+        gradient: g + J'y, without the bounds' terms.
+        c: What the step is to remove from the constraints.
+        s, z: The distances to the bounds, and their multipliers.
+    """
+
+    gradient: PETSc.Vec
+    c: PETSc.Vec
+    s: Array
+    z: Array
 
 
 class PrimalDualStep(Owner):
     """The bound multipliers z are eliminated, which adds diag(z / s) to W.
 
     Attributes:
-        d, dy, dz: The step in the variables and in both kinds of multiplier.
+        d, dy, dz, ds: The step in the variables, in both kinds of multiplier and in the distances.
         primal, dual: Its fractions to the boundary (2.8).
         shift: What was added to W's diagonal to make the inertia right.
     """
 
     def __init__(self, barrier: BarrierProblem) -> None:
-        nlp = self._nlp = self._barrier = barrier
+        self._barrier = nlp = barrier
         self._kkt, enabled = self.keep(KktSolver(nlp)), nlp.run.options.inertia == "shift"
         self._correction = InertiaCorrection(nlp.n, nlp.m, enabled=enabled)
-        self.d, self._gradient, self._top = (self.new_vector(nlp.variables) for _ in range(3))
-        self.dy, self._bottom, self._uncorrected, self._linear = (
-            self.new_vector(nlp.rows) for _ in range(4)
-        )
+        self.d, self._top, self._work = (self.new_vector(nlp.variables) for _ in range(3))
+        self.dy, self._bottom, self._linear = (self.new_vector(nlp.rows) for _ in range(3))
         self.shift = 0.0
 
     def obstacle(self, curvature: Curvature) -> str | None:
         """Why there is no such step with this Hessian, if there is none."""
-        return self._kkt.obstacle(curvature, self._nlp.jacobian)
+        return self._kkt.obstacle(curvature, self._barrier.jacobian)
 
-    def factor(
-        self, point: Point, y: PETSc.Vec, z: Array, curvature: Curvature, relaxed: bool
-    ) -> bool:
-        """Tells whether the inertia is right, or was made so.
+    def load(self, point: Point, curvature: Curvature, *, relaxed: bool) -> None:
+        """The per-point part. If `relaxed`, steps aim at the point's c instead of zero."""
+        self._point, self._curvature, self._relaxed = point, curvature, relaxed
+        self._kkt.load(curvature, self._barrier.jacobian)
 
-        The point is without the logarithms. If `relaxed`, steps aim at its c instead of zero.
-        """
-        self._point, self._z, self._curvature, self._relaxed = point, z, curvature, relaxed
-        self._s = self._barrier.distances(point.x)
-        sigma = self._sigma = self._barrier.spread(z / self._s)
-        self._nlp.lagrangian_gradient(point, y, self._gradient)
-        self._kkt.load(curvature, self._nlp.jacobian)
+    def factor(self, at: Linearisation) -> bool:
+        """Tells whether the inertia is right, or was made so."""
+        self._at = at
+        sigma = self._sigma = self._barrier.spread(at.z / at.s)
         shift = self._correction.search(lambda w, c: self._kkt.factor(sigma + w, c))
         self.shift = shift or 0.0
         return shift is not None
@@ -54,19 +68,18 @@ class PrimalDualStep(Owner):
     def solve(self, mu: float, tau: float, extra: Array | float = 0.0) -> bool:
         """Aims at s z = mu + extra. Tells whether the solve was accurate."""
         self._target, self._mu, self._tau = mu + extra, mu, tau
-        self._bottom.axpby(0.0 if self._relaxed else -1.0, 0.0, self._point.c)
+        self._bottom.axpby(-1.0, 0.0, self._at.c)
         return self._solve()
 
     def correct(self, c: PETSc.Vec) -> bool:
         """Turns the step into (3.19), given c at the end of its part inside the bounds."""
-        self._bottom.copy(self._uncorrected)
         self._bottom.axpby(-1.0, self.primal, c)
         if self._relaxed:
             self._bottom.axpy(1.0, self._point.c)
         return self._solve()
 
     def undo_correction(self) -> None:
-        self._uncorrected.copy(self._bottom)
+        self._bottom.axpby(-1.0, 0.0, self._at.c)
         self._solve()
 
     @property
@@ -74,8 +87,8 @@ class PrimalDualStep(Owner):
         return min(self.primal, self.dual)
 
     def _solve(self) -> bool:
-        barrier, s, z = self._barrier, self._s, self._z
-        self._gradient.copy(self._top)
+        barrier, s, z = self._barrier, self._at.s, self._at.z
+        self._at.gradient.copy(self._top)
         barrier.add_forces(self._target / s, self._mu, self._top)
         self._top.scale(-1.0)
         if not self._kkt.solve(self._top, self._bottom, self.d, self.dy):
@@ -87,17 +100,38 @@ class PrimalDualStep(Owner):
 
     def complementarity(self) -> float:
         """The mean of s z after the step."""
-        after = (self._s + self.primal * self.ds) @ (self._z + self.dual * self.dz)
-        return float(sums(self._nlp.run.comm, [after])[0]) / self._barrier.count
+        after = (self._at.s + self.primal * self.ds) @ (self._at.z + self.dual * self.dz)
+        return float(sums(self._barrier.run.comm, [after])[0]) / self._barrier.count
 
-    def model(self, gradient: PETSc.Vec) -> tuple[float, float, float]:
-        """The barrier function's slope along d, d'Wd, and |c| - |c + J d|: the parts of (3.10)."""
-        point, work = self._point, self._top
-        slope = gradient.dot(self.d)
-        self._curvature.mult(self.d, work)
-        work.array[:] += (self._sigma + self.shift) * self.d.array_r
-        self._nlp.jacobian.multAdd(self.d, point.c, self._linear)
-        curvature, square = dots((self.d, work), (self._linear, self._linear))
+    def predict(self, out: Linearisation) -> tuple[float, float, float, float]:
+        """Where the model says that the step leads, and the errors there, as `BarrierErrors`."""
+        at, barrier, work, comm = self._at, self._barrier, self._work, self._barrier.run.comm
+        # W d + J'dy is what the first block row of (2.4) leaves without its diagonal.
+        work.array[:] = self._top.array_r - (self._sigma + self.shift) * self.d.array_r
+        out.gradient.waxpy(self.primal, work, at.gradient)
+        barrier.jacobian.mult(self.d, self._linear)
+        out.c.waxpy(self.primal, self._linear, at.c)
+        s, z = at.s + self.primal * self.ds, at.z + self.dual * self.dz
+        out.s, out.z = s, z
+        out.gradient.copy(work)
+        barrier.add_forces(z, self._mu, work)
+        parts = (work.array_r, out.c.array_r, self._point.g.array_r)
+        dual, primal, size = maxima(comm, [np.abs(part).max(initial=0.0) for part in parts])
+        return dual / max(1.0, size), primal, 0.0, sums(comm, [s @ z])[0] / barrier.count
+
+    def model(self, gradient: PETSc.Vec, d: PETSc.Vec | None = None) -> tuple[float, float, float]:
+        """The barrier function's slope along d, d'Wd, and |c| - |c + J d|: the parts of (3.10).
+
+        For another `d` than this step, W leaves out the barrier's diagonal.
+        """
+        point, work, step = self._point, self._work, self.d if d is None else d
+        self._curvature.mult(step, work)
+        if d is None:
+            work.array[:] += (self._sigma + self.shift) * step.array_r
+        self._barrier.jacobian.multAdd(step, point.c, self._linear)
+        slope, curvature, square = dots(
+            (gradient, step), (step, work), (self._linear, self._linear)
+        )
         return slope, curvature, point.violation - square**0.5
 
     def describe(self) -> str:

@@ -1,0 +1,63 @@
+"""How far an interior method may iterate on its quadratic model, without new evaluations.
+
+Most interior iterations only move mu down and the point along the central path. Where the problem
+is nearly quadratic, the model can do that as well as the functions can. Its KKT residuals err by a
+multiple of the squared distance, and each step that is evaluated measures that multiple.
+"""
+
+import math
+from dataclasses import dataclass
+
+from ptr.globalisation.barrier_update import BarrierErrors
+from ptr.model.sizes import K
+from ptr.runtime.archive import Archive
+
+_MARGIN = K(
+    "LM", 1.0
+)  # the model's residuals must exceed its error by this much to be worth reducing
+
+
+@dataclass
+class _State:
+    """`dual`, `primal` and `length` are what the model expected of the last step, if there was one."""
+
+    nonlinearity: float = math.inf
+    dual: float = 0.0
+    primal: float = 0.0
+    length: float = 0.0
+
+
+class Lookahead:
+    """`most` is the number of further steps on one model. With none, the lookahead is off."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._state = most, _State()
+
+    @property
+    def enabled(self) -> bool:
+        return self._most > 0
+
+    def allows(self, taken: int, predicted: BarrierErrors, length: float) -> bool:
+        """Whether to go on after `taken` further steps, at this max-norm distance from the point."""
+        error = self._state.nonlinearity * length**2
+        return taken < self._most and _MARGIN * error < max(
+            predicted.dual, predicted.primal, predicted.mean
+        )
+
+    def expect(self, predicted: BarrierErrors, length: float) -> None:
+        """For a step that was accepted whole."""
+        state = self._state
+        state.dual, state.primal, state.length = predicted.dual, predicted.primal, length
+
+    def compare(self, actual: BarrierErrors) -> None:
+        """At the start of each iteration. Any other step leaves the model untrusted."""
+        state = self._state
+        error = max(actual.dual - state.dual, actual.primal - state.primal, 0.0)
+        state.nonlinearity = error / state.length**2 if state.length**2 else math.inf
+        state.length = 0.0
+
+    def distrust(self) -> None:
+        self._state.nonlinearity = math.inf
+
+    def persist(self, archive: Archive) -> None:
+        archive.fields("lookahead", self._state)

@@ -1,0 +1,206 @@
+"""The typical size of each variable and constraint, so that nothing depends on their units.
+
+A variable's size is bounded from below by its start, and from above by the width of its bounds and
+by its reach. The reach is the least change in it that alters some function by as much as that
+function's terms are large. Each of these changes with the unit as the variable does.
+"""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.model.evaluator import Evaluator
+from ptr.model.magnitudes import Magnitudes
+from ptr.model.nlp import Point
+from ptr.runtime.archive import Archive
+from ptr.runtime.matrices import is_assembled
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import Array, anywhere, maxima, sums
+
+_SWEEPS = 4  # each carries sizes one row further, from the variables that have one
+_SMALLEST, _LARGEST = 1e-60, 1e60  # squares of derivatives in such units are still finite
+K = lambda name, default: float(os.environ.get(name, default))
+
+
+@dataclass
+class _State:
+    objective: float = 0.0
+
+
+class TypicalSizes(Owner):
+    """Every call is collective.
+
+    Attributes:
+        variables: Each variable's size, which is never zero.
+        rows: The size of each constraint's terms, at those sizes. It is never zero.
+    """
+
+    def __init__(self, user: Evaluator) -> None:
+        self._user, self._comm = user, user.run.comm
+        self.variables, self.rows = self.new_vector(user.variables), self.new_vector(user.rows)
+        self.variables.set(1.0)
+        self.rows.set(1.0)
+        self._state = _State()
+        self._large = user.n > user.run.thresholds.discrete_problem
+        self.width = np.inf if user.bounds is None else user.bounds.upper - user.bounds.lower
+
+    @property
+    def objective(self) -> float:
+        """How much it varies over the variables' sizes, or zero if that is not known."""
+        return self._state.objective
+
+    def guess(self, x: PETSc.Vec) -> None:
+        """Before the functions are known: from the start and the bounds alone."""
+        self._settle(np.where(x.array_r == 0, 1.0, np.abs(x.array_r)))
+
+    def estimate(self, point: Point) -> None:
+        """At the point last differentiated."""
+        user = self._user
+        start = self._shared(np.minimum(np.abs(point.x.array_r), self.width))
+        if user.x_scale is not None:
+            start = np.where(user.x_scale > 0, user.x_scale, start)
+        with Magnitudes(user.jacobian) as jacobian:
+            bend = self._curvature(point, 1.0, 0.0)
+            reach = self._reach(point, start, jacobian, bend)
+            if self._large or K("CLIP", 0):
+                # The mesh width in a derivative looks like a unit, so 1 stays while it is credible.
+                sizes = np.minimum(np.maximum(start, 1.0), np.maximum(reach, start))
+                if K("CLIP", 0):
+                    sizes = np.maximum(sizes, np.where(np.isinf(reach), 0, reach / K("CLIP", 0)))
+            else:
+                known = np.where(np.isinf(reach), start, np.maximum(reach, start))
+                p = K("POW", 0.5)
+                sizes = np.where(
+                    start > 0, np.maximum(start ** (1 - p) * known**p, known / K("FAR", 1e3)), known
+                )
+                sizes *= K("MUL", 1)
+                sizes = np.where(
+                    sizes > 0, sizes, np.where(np.isfinite(self.width), self.width, 1.0)
+                )
+            self._settle(sizes)
+            sizes = self.variables.array_r
+            variation = np.maximum(np.abs(point.g.array_r), bend * sizes) @ sizes
+            self._state.objective = float(sums(self._comm, [variation])[0])
+            self.rows.zeroEntries()
+            self._include_rows(point, jacobian)
+
+    def _settle(self, sizes: Array) -> None:
+        sizes = self._shared(np.minimum(sizes, self.width))
+        if self._user.x_scale is not None:
+            sizes = np.where(self._user.x_scale > 0, self._user.x_scale, sizes)
+        self.variables.array[:] = np.where(sizes > 0, np.clip(sizes, _SMALLEST, _LARGEST), 1.0)
+
+    def _reach(self, point: Point, start: Array, jacobian: Magnitudes, bend: Array) -> Array:
+        """Infinite where the derivatives tell nothing."""
+        user, slopes = self._user, np.abs(point.g.array_r)
+        known, reach = start, np.full(len(start), np.inf)
+        gaps = self._distances(point)
+        for sweep in range(_SWEEPS):
+            rows = np.maximum(jacobian.rows(known), gaps[0])
+            rows = np.where(rows > 0, rows, gaps[1])
+            weights = np.divide(1, rows, out=np.zeros_like(rows), where=rows > 0)
+            objective = self._objective_size(point, known, slopes, bend)
+            rate = np.maximum(slopes / objective, np.sqrt(bend / objective))
+            if not self._large:
+                rate = np.maximum(rate, jacobian.leading(weights))
+                if K("CC", 1) and user.m:
+                    rate = np.maximum(rate, np.sqrt(self._curvature(point, 0.0, weights)))
+            elif user.fields is not None:
+                rate = np.maximum(rate, self._shared(jacobian.leading(weights), mean=True))
+            found = 1 / self._shared(rate, mean=True)
+            reach = np.where(np.isinf(reach), found, reach)
+            new = (known == 0) & np.isfinite(reach)
+            known = np.where(new, np.minimum(reach, self.width), known)
+            if self._large or not (
+                anywhere(self._comm, new)
+                and anywhere(self._comm, np.isinf(reach) & (self.width > 0))
+            ):
+                break
+        return reach
+
+    def _objective_size(self, point: Point, known: Array, slopes: Array, bend: Array) -> float:
+        """Its variation over the known sizes, else what Newton steps would gain, else its value."""
+        newton = np.divide(slopes**2, bend, out=np.zeros_like(bend), where=bend > 0)
+        parts = [np.maximum(slopes * known, bend * known**2), newton]
+        if self._large or K("SUM", 1):
+            totals = sums(self._comm, [part.sum() for part in parts])
+        else:
+            totals = maxima(self._comm, [part.max(initial=0.0) for part in parts])
+        return float(totals[0] or totals[1] or abs(point.f) or np.inf)
+
+    def _curvature(self, point: Point, sigma: float, weights: Array | float) -> Array:
+        """The Hessian's diagonal in size, if the solve uses the problem's own Hessian matrix."""
+        user, matrix = self._user, self._user.problem.hessian_matrix
+        wanted = user.run.options.hessian in ("auto", "exact")
+        with Owner() as owner:
+            y, diagonal = owner.new_vector(user.rows), owner.new_vector(user.variables)
+            diagonal.zeroEntries()
+            if wanted and matrix is not None and is_assembled(matrix):
+                y.array[:] = weights
+                matrix = user.hessian(point, sigma, y, user.exact_hessian)
+                if matrix is not None and is_assembled(matrix):
+                    matrix.getDiagonal(diagonal)
+            return np.abs(diagonal.array_r)
+
+    def _distances(self, point: Point) -> tuple[Array, Array]:
+        """Each constraint's violation, and its distance from its nearer limit."""
+        c, limits = point.c.array_r, self._user.limits
+        if limits is None:
+            return np.abs(c), np.abs(c)
+        nearer = np.minimum(np.abs(c - limits.lower), np.abs(limits.upper - c))
+        return np.abs(c - limits.clip(c)), np.where(np.isfinite(nearer), nearer, 0.0)
+
+    def _shared(self, values: Array, *, mean: bool = False) -> Array:
+        """Gives all the variables of a field their largest value, or their mean."""
+        fields = self._user.fields
+        if fields is None:
+            return values
+        count = int(maxima(self._comm, [fields.max(initial=-1)])[0]) + 2
+        if mean:
+            totals = [np.bincount(fields + 1, part, count) for part in (values, values > 0)]
+            total, members = sums(self._comm, totals)
+            common = total / np.maximum(members, 1)
+        else:
+            common = np.zeros(count)
+            np.maximum.at(common, fields + 1, values)
+            common = maxima(self._comm, common)
+        return np.where(fields >= 0, common[fields + 1], values)
+
+    def at(self, x: PETSc.Vec) -> Array:
+        """The sizes, raised where x has outgrown them."""
+        return np.asarray(
+            np.maximum(self.variables.array_r, np.minimum(np.abs(x.array_r), self.width))
+        )
+
+    def enlarge(self, sizes: Array) -> None:
+        """For evidence that some variables are larger than they were taken to be."""
+        larger = self._shared(np.minimum(sizes, self.width))
+        self.variables.array[:] = np.clip(larger, self.variables.array_r, _LARGEST)
+
+    def include_rows(self, point: Point) -> None:
+        """Raises the rows' sizes to those at the point last differentiated."""
+        with Magnitudes(self._user.jacobian) as jacobian:
+            self._include_rows(point, jacobian)
+
+    def _include_rows(self, point: Point, jacobian: Magnitudes) -> None:
+        given, (violation, distance) = self._user.constraint_scale, self._distances(point)
+        rows = np.maximum(jacobian.rows(self.at(point.x)), violation)
+        rows = np.maximum(self.rows.array_r, np.where(rows > 0, rows, distance))
+        rows = np.where(rows > 0, rows, 1.0)
+        self.rows.array[:] = rows if given is None else np.where(given > 0, given, rows)
+
+    def assign(self, other: "TypicalSizes") -> None:
+        other.variables.copy(self.variables)
+        other.rows.copy(self.rows)
+        self._state.objective = other.objective
+
+    def outgrown_by(self, other: "TypicalSizes", x: PETSc.Vec) -> bool:
+        """Whether x, or a later estimate, shows one of these sizes to be far too small."""
+        return anywhere(self._comm, other.at(x) > K("OUT", 1e3) * self.variables.array_r)
+
+    def persist(self, archive: Archive, name: str) -> None:
+        archive.fields(name, self._state)
+        archive.vector(f"{name}.variables", self.variables, optional=True)
+        archive.vector(f"{name}.rows", self.rows, optional=True)

@@ -1,0 +1,109 @@
+"""The stopping test's first half: whether a point satisfies the constraints."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.model.evaluator import Evaluator
+from ptr.model.nlp import Point
+from ptr.model.sizes import TypicalSizes
+from ptr.runtime.archive import Archive
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import EPSILON, Array, maxima, ratio, scramble, sums
+
+_SHARE = 0.1  # of the tolerance, for the 1-norm: it then gives about six digits of the objective
+_SMALL_SYSTEM = 10  # rows; beyond it the 1-norm's floor tightens
+_LEAST_FLOOR = 20 * EPSILON  # of the terms: the rounding error of a sum of a few of them
+VANISHING = 1e-2  # of a quantity's typical size: below that, it is taken to vanish
+
+
+@dataclass
+class _State:
+    """The largest 1-norm of the violation so far."""
+
+    largest: float = 0.0
+
+
+@dataclass(frozen=True)
+class Violation:
+    """`excess` is how far each of this rank's rows lies beyond its limits."""
+
+    excess: Array
+    max_norm: float
+    norm: float
+    infeasibility: float
+
+
+class FeasibilityTest(Owner):
+    """Each row must hold to the tolerance, and to that share of its size if it is a small row.
+
+    That is too weak on fine grids, where every residual carries a power of the mesh width. So the
+    1-norm, which stands for an integral, is also compared with what a relative change of x does.
+    """
+
+    def __init__(self, user: Evaluator, sizes: TypicalSizes) -> None:
+        self._user, self._sizes, self._comm = user, sizes, user.run.comm
+        self._rows, self._probe = self.new_vector(user.rows), self.new_vector(user.variables)
+        self._state = _State()
+
+    @property
+    def largest(self) -> float:
+        return self._state.largest
+
+    def excess(self, point: Point) -> Array:
+        c, limits = point.c.array_r, self._user.limits
+        return c if limits is None else c - limits.clip(c)
+
+    def measure(self, point: Point) -> Violation:
+        """For the point last differentiated. Collective."""
+        options, excess = self._user.run.options, self.excess(point)
+        tol, sizes = options.feasibility_tol or options.tol, np.abs(excess)
+        worst, by_row = maxima(self._comm, [sizes.max(initial=0.0), self._by_row(sizes, tol)])
+        total, square = sums(self._comm, [sizes.sum(), sizes @ sizes])
+        self._state.largest = max(self.largest, total)
+        infeasibility = worst / tol
+        if options.stopping_test == "scaled" and total > 0:
+            if infeasibility <= 1 < by_row:  # a row may have been small by chance at the start
+                self._sizes.include_rows(point)
+                by_row = maxima(self._comm, [self._by_row(sizes, tol)])[0]
+            allowed = self._allowed_total(point, total, tol, close=by_row <= 1)
+            infeasibility = max(by_row, ratio(total, allowed))
+        return Violation(excess, float(worst), float(np.sqrt(square)), float(infeasibility))
+
+    def _by_row(self, violations: Array, tol: float) -> float:
+        """No row is asked for more than rounding lets it give."""
+        rows = self._sizes.rows.array_r
+        allowed = np.maximum(tol * np.minimum(rows, 1.0), EPSILON * rows * self._cap(tol))
+        return float((violations / allowed).max(initial=0.0))
+
+    def _cap(self, tol):
+        return 0.0
+
+    def _allowed_total(self, point: Point, total: float, tol: float, *, close: bool) -> float:
+        """Relative to J x. Where that cancels, it is relative to the terms of J x, but ever
+        tighter as m grows, since a discretised operator amplifies residuals by up to m^2."""
+        user, rows = self._user, self._rows
+        user.jacobian.mult(point.x, rows)
+        floor = max(tol * min(1.0, _SMALL_SYSTEM / user.m) ** 3, _LEAST_FLOOR)
+        vanishing = VANISHING * floor * self.largest  # at a singular root, J vanishes too
+        allowed = max(_SHARE * tol * rows.norm(PETSc.NormType.N1), vanishing)
+        if close and total > allowed:
+            scramble(self._probe)
+            self._probe.array[:] *= np.abs(point.x.array_r) + extent(point, self._sizes)
+            user.jacobian.mult(self._probe, rows)
+            terms = rows.norm(PETSc.NormType.N1) + point.c.norm(PETSc.NormType.N1)
+            allowed = max(allowed, floor * terms)
+        return float(allowed)
+
+    def persist(self, archive: Archive) -> None:
+        archive.fields("feasibility", self._state)
+
+
+def extent(point: Point, sizes: TypicalSizes) -> Array:
+    """Stands in for the size of x where the solution is the origin. Collective."""
+    least = VANISHING * sizes.variables.array_r
+    away = maxima(
+        point.x.getComm().tompi4py(), [(np.abs(point.x.array_r) / least).max(initial=0.0)]
+    )[0]
+    return least * (away < 1)
