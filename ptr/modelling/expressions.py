@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -256,6 +257,10 @@ def as_expression(value: Any) -> Expression:
         return value
     try:
         values = np.asarray(value)
+        if values.dtype == object and all(isinstance(item, numbers.Real) for item in values.flat):
+            values = values.astype(float)  # integers beyond 64 bits, and fractions
+    except OverflowError:
+        raise InputError("a number in the model is too large for double precision") from None
     except ValueError:
         values = np.asarray(None)
     if values.dtype.kind not in "biuf":

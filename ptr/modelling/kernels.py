@@ -8,10 +8,12 @@ import numpy as np
 import sympy
 from sympy.printing.numpy import NumPyPrinter
 
+from ptr.modelling.powers import LARGEST_MULTIPLIED_POWER, power_values, small_power
+
 Function = Callable[..., list[Any]]
 Symbols = tuple[sympy.Symbol, ...]
 _WEIGHT = sympy.Symbol("b")
-_LARGEST_MULTIPLIED_POWER = 8  # each unit of the exponent costs a pass over the array
+_LARGEST_INTEGER = 2**53  # doubles hold all integers up to this, and NumPy refuses much larger ones
 _KERNELS_KEPT = 512  # a model that is solved again skips SymPy, and memory stays bounded
 
 
@@ -19,20 +21,22 @@ class _Printer(NumPyPrinter):  # type: ignore[misc]
     def _print_Pow(self, power: Any, rational: bool = False) -> str:  # noqa: N802
         """NumPy is quick at squares and square roots, and slow at every other power."""
         twice = 2 * power.exp
-        if twice.is_Integer and abs(twice) <= 2 * _LARGEST_MULTIPLIED_POWER and twice not in (1, 4):
+        if twice.is_Integer and abs(twice) <= 2 * LARGEST_MULTIPLIED_POWER and twice not in (1, 4):
             return f"small_power({self._print(power.base)}, {twice})"
         return str(super()._print_Pow(power, rational))
 
+    def _print_Power(self, power: Any) -> str:  # noqa: N802
+        return f"power_values({', '.join(map(self._print, power.args))})"
+
+    def _print_Rational(self, number: Any) -> str:  # noqa: N802
+        if number.is_Integer and abs(number) <= _LARGEST_INTEGER:
+            return str(number)
+        return repr(float(number)).replace("inf", "numpy.inf")
+
+    _print_Integer = _print_Rational  # noqa: N815
+
     def _print_ImaginaryUnit(self, _: Any) -> str:  # noqa: N802
         return "numpy.nan"
-
-
-def _small_power(base: Any, twice: int) -> Any:
-    whole, half = divmod(abs(twice), 2)
-    result = np.sqrt(base) if half else base
-    for _ in range(whole + half - 1):
-        result = result * base
-    return result if twice > 0 else np.reciprocal(result)
 
 
 class Kernel:
@@ -96,7 +100,7 @@ class Kernel:
         for addend in sympy.Add.make_args(formula):
             for k in self._arguments(addend):
                 if k >= first:
-                    parts.setdefault(k, []).append(_derivative(addend, self._variables[k]))
+                    parts.setdefault(k, []).append(addend.diff(self._variables[k]))
         totals = {k: sympy.Add(*parts[k]) for k in sorted(parts)}
         return {k: total for k, total in totals.items() if total != 0}
 
@@ -107,19 +111,12 @@ class Kernel:
         function: Function = sympy.lambdify(
             [_WEIGHT, *self._variables, *self._data],
             outputs,
-            modules=[{"numpy": np, "small_power": _small_power}],
+            modules=[{"numpy": np, "small_power": small_power, "power_values": power_values}],
             printer=_Printer(),
             use_imps=False,
             cse=True,
         )
         return function
-
-
-def _derivative(formula: Any, symbol: sympy.Symbol) -> Any:
-    result = formula.diff(symbol)
-    if any(not power.exp.is_number for power in result.atoms(sympy.Pow)):
-        return sympy.powsimp(result, combine="exp")  # SymPy's p x**p / x is NaN at zero
-    return result
 
 
 def _addends(formula: Any) -> list[Any]:

@@ -18,6 +18,7 @@ from ptr.modelling.expressions import (
 )
 from ptr.modelling.kernels import Kernel, kernel
 from ptr.modelling.maps import Line, Map
+from ptr.modelling.powers import power
 from ptr.modelling.values import values_at
 from ptr.runtime.errors import InputError
 
@@ -193,17 +194,15 @@ class _Translation:
         parts = [self._formula(part, at.broadcast(part.shape)) for part in node.operands]
         if node.name == "divide":
             return parts[0] / parts[1]
-        exponent = _number(node.operands[-1])
-        if (
-            node.name == "power"
-            and exponent is not None
-            and abs(exponent) < _LARGEST_LITERAL_EXPONENT
-        ):
-            exact = (2 * exponent).is_integer()
-            parts[1] = (
-                sympy.Rational(exponent) if exact else sympy.Float(exponent, _EXPONENT_DIGITS)
-            )
-        names = {"add": "Add", "multiply": "Mul", "power": "Pow"}
+        if node.name == "power":
+            base, exponent, number = *parts, _number(node.operands[1])
+            if number is not None and abs(number) < _LARGEST_LITERAL_EXPONENT:
+                exact = (2 * number).is_integer()
+                exponent = (
+                    sympy.Rational(number) if exact else sympy.Float(number, _EXPONENT_DIGITS)
+                )
+            return power(base, exponent, list(self._leaves))
+        names = {"add": "Add", "multiply": "Mul"}
         return getattr(sympy, names.get(node.name, node.name.replace("arc", "a")))(*parts)
 
     def _unrolled(self, node: Expression, at: Map) -> Any:

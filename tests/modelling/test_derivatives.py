@@ -126,6 +126,7 @@ def elementary(x, y):
     inverse = (ptr.asin, ptr.acos, ptr.atan, ptr.asinh, ptr.atanh)
     rows = [function(x * y) for function in plain + inverse] + [ptr.acosh(2 + x * y)]
     powers = [x**y, 2**x, x ** DATA[0, :4], x**0.64, y / x**1.5, x**-2, -(x**5), 1 / x, x**-0.5]
+    powers += [(3 * x) ** y, (3 * x * y) ** 2.5, (x + x) ** 9, (x / y) ** -1.5, x ** (x * y)]
     return ptr.sum(np.square(x) / np.sqrt(y)), rows + powers + [x**0 + x**1, np.float64(2) - x]
 
 
@@ -228,6 +229,45 @@ def test_powers_have_finite_derivatives_at_zero():
         _, g, _, _, hessian = evaluate(problem, np.zeros(2), 1.0, None)
     assert g.tolist() == [0, 0]
     assert hessian.tolist() == [[2, 0], [0, 0]]
+
+
+def doubled(x, times):
+    """2**times x, with a coefficient that SymPy works out exactly."""
+    return x * ptr.sum([0 * x[0] + 1] * 2) ** times
+
+
+LOG2, WITH_ZERO = np.log(2), np.array([0.0, 2.0])
+# A function of two variables, a point, and the value, the slopes and the curvatures there.
+POWERS = {
+    "zero in the base": (lambda x: WITH_ZERO**x, [2, 1], 2, [0, 2 * LOG2], [0, 2 * LOG2**2]),
+    "zero as the base": (lambda x: 0**x + x, [2, 0.5], 2.5, [1, 1], [0, 0]),
+    "variable base": (lambda x: x[0] ** x[1], [0, 2], 0, [0, 0], [2, 0]),
+    "exponents 0 and 1": (lambda x: x ** np.array([0, 1]), [0, 0], 1, [0, 1], [0, 0]),
+    "product at zero": (lambda x: (3 * x) ** 2.5, [0, 0], 0, [0, 0], [0, 0]),
+    "zero factor": (lambda x: (WITH_ZERO * x) ** 1.5, [1, 2], 8, [0, 6], [0, 1.5]),
+    "large power": (lambda x: (x + x) ** 100, [0.5, 0], 1, [200, 0], [39600, 0]),
+    "huge power": (lambda x: (x + x) ** 2000, [0.5, 0], 1, [4000, 0], [15992000, 0]),
+    "large factor": (lambda x: (1e4 * x) ** 100, [1e-4, 0], 1, [1e6, 0], [9.9e11, 0]),
+    "nested powers": (lambda x: (((x + x) ** 8) ** 8) ** 8, [0.5, 0], 1, [1024, 0], [1046528, 0]),
+    "large sum": (lambda x: doubled(x, 70) * x, [1, 0], 2.0**70, [2.0**71, 0], [2.0**71] * 2),
+    "large integer": (lambda x: 10**30 * x + [10**20, 0], [1, 0], 1e30 + 1e20, [1e30] * 2, [0, 0]),
+}
+
+
+@pytest.mark.parametrize("name", POWERS)
+def test_zero_bases_and_large_coefficients(name):
+    function, point, value, slopes, curvatures = POWERS[name]
+    model = ptr.Model()
+    model.minimize(ptr.sum(function(model.variables(2))))
+    with compiled(model) as problem:
+        f, g, _, _, hessian = evaluate(problem, np.array(point, float), 1.0, None)
+    np.testing.assert_allclose([f, *g], [value, *slopes], rtol=1e-12)
+    np.testing.assert_allclose(hessian, np.diag(curvatures), rtol=1e-12)
+
+
+def test_an_integer_beyond_double_precision_is_refused():
+    with pytest.raises(ptr.InputError, match="too large"):
+        10**400 * ptr.Model().variables(2)
 
 
 @pytest.mark.filterwarnings("error")
