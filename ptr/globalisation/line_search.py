@@ -7,6 +7,7 @@ from typing import Protocol
 from petsc4py import PETSc
 
 from ptr.globalisation.iterate import Iterate
+from ptr.runtime.vectors import dots
 
 _ETA, _CUT = 1e-8, 0.5  # the paper's Armijo constant and backtracking factor
 _MARGIN = 1e-5  # the filter margin of Waechter and Biegler
@@ -19,7 +20,8 @@ class LineSearchSettings:
     dominance: Whether a step also passes by lowering the violation or the objective alone, as
         against a filter of one point. No penalty can then make the test too strict.
     eager_correction: Whether any rise in the violation calls for the second-order correction.
-        The paper's trigger is that the objective did not rise.
+        The paper's trigger is that the objective did not rise. A correction that reverses the
+        step is then dropped.
     """
 
     backtracks: int = 5
@@ -56,7 +58,8 @@ class LineSearch:
             if self._try(step, alpha, penalty) <= merit + alpha * rate or self._dominates():
                 return alpha  # (3.17)
             if not backtracks and self._calls_for_correction():
-                if step.correct(current.trial.c) and self._try(step, 1.0, penalty) < merit:
+                corrected = step.correct(current.trial.c) and not self._reverses(step)
+                if corrected and self._try(step, 1.0, penalty) < merit:
                     return 1.0  # (3.18)
                 step.undo_correction()
             alpha *= _CUT if backtracks else min(_CUT, reach / (step.d.norm() or 1.0))
@@ -67,6 +70,16 @@ class LineSearch:
         if not self._current.try_step(step.d, alpha * step.primal):
             return math.inf
         return self._current.trial.f + penalty * self._current.trial.violation
+
+    def _reverses(self, step: Direction) -> bool:
+        """Whether the corrected step points away from the trial point.
+
+        It is then no second-order term, and may land near another, worse solution.
+        """
+        if not self._settings.eager_correction:
+            return False
+        ahead, here = dots((step.d, self._current.trial.x), (step.d, self._current.point.x))
+        return bool(ahead < here)
 
     def _dominates(self) -> bool:
         point, trial = self._current.point, self._current.trial
