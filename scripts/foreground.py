@@ -40,7 +40,13 @@ def supervise(command: list[str]) -> int:
     ends the job at once.
     """
     job = subprocess.Popen(
-        command, env=launcher.environment(), start_new_session=True, preexec_fn=end_with_parent
+        command,
+        stderr=subprocess.PIPE if launcher.adds_exit_notice() else None,
+        text=True,
+        errors="replace",
+        env=launcher.environment(),
+        start_new_session=True,
+        preexec_fn=end_with_parent,
     )
     received: list[int] = []
 
@@ -51,6 +57,8 @@ def supervise(command: list[str]) -> int:
 
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
         signal.signal(number, forward)
+    for text in launcher.without_exit_notice(job.stderr or ()):
+        print(text, end="", file=sys.stderr, flush=True)
     status = job.wait()
     if not 0 <= status <= 2 and not received:
         print(f"run: the job ended abnormally: mpiexec gave status {status}", file=sys.stderr)

@@ -3,21 +3,33 @@
 import contextlib
 import functools
 import os
+import re
 import shlex
 import signal
 import subprocess
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 Argument = str | int | float | Path
 
-# A process that has started MPI carries these, and a child would try to join its job.
-_JOB_VARIABLES = (
-    *("PMIX_", "PMI_", "ORTE_", "HYDI_", "OMPI_COMM_WORLD_", "OMPI_UNIVERSE_", "OMPI_APP_CTX_"),
-    *("OMPI_MCA_ess", "OMPI_MCA_orte_", "OMPI_MCA_pmix"),
+# One of these shows that this process belongs to an MPI job.
+_IN_A_JOB = ("PMIX_RANK", "PMI_RANK", "PMI_FD", "OMPI_COMM_WORLD_RANK", "OMPI_APP_CTX_NUM_PROCS")
+# What a launcher sets to describe its job, which a child would try to join. Other MCA parameters,
+# and the places where the libraries are installed, are the user's.
+_JOB_VARIABLE = re.compile(
+    r"""PMIX_(?!MCA_|(INSTALL_)?PREFIX$).* | (PMI|ORTE|HYDI)_.* | PRTE_LAUNCHED
+    | OMPI_(COMM_WORLD|WORLD|UNIVERSE|APP_CTX)_.*
+    | OMPI_MCA_(ess | ess_base_(jobid|vpid|num_procs) | pmix | initial_wdir | num_procs)
+    | OMPI_MCA_orte_(ess_.* | .*_uri | .*_session_dir | app_num | launch | bound_at_launch
+        | num_nodes | num_restarts | node_regex | precondition_transports)""",
+    re.VERBOSE,
 )
+_BINDING = ("OMPI_MCA_hwloc_base_binding_policy", "PRTE_MCA_hwloc_default_binding_policy")
+_FIRST_WITHOUT_QUIET = 5  # the major version of Open MPI that dropped --quiet
+_EXIT_NOTICE = re.compile(r"\S+ detected that one or more processes exited with non-zero status")
+_RULE = re.compile(r"-{70,}$")  # above and below each of Open MPI's notices
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _AS_ROOT = dict.fromkeys(("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"), "1")
 
@@ -32,7 +44,9 @@ def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
     """This process's environment and `extra`, fit for a new job that imports this checkout."""
     merged = {**_ONE_THREAD, **_AS_ROOT, **os.environ, **(extra or {})}
     merged["PYTHONPATH"] = os.pathsep.join(filter(None, [merged.get("PYTHONPATH"), str(ROOT)]))
-    return {name: value for name, value in merged.items() if not name.startswith(_JOB_VARIABLES)}
+    if not merged.keys() & _IN_A_JOB:
+        return merged
+    return {name: value for name, value in merged.items() if not _JOB_VARIABLE.fullmatch(name)}
 
 
 def program() -> list[str]:
@@ -40,20 +54,47 @@ def program() -> list[str]:
 
 
 @functools.cache
-def is_open_mpi() -> bool:
-    command = [program()[0], "--version"]
-    version = subprocess.run(command, capture_output=True, text=True, env=environment()).stdout
-    return "Open MPI" in version or "OpenRTE" in version
+def _open_mpi_version(name: str) -> int:
+    """The major version, or 0 for another MPI's launcher."""
+    text = subprocess.run([name, "--version"], capture_output=True, text=True, env=environment())
+    found = re.search(r"\((?:Open MPI|OpenRTE)\) (\d+)", text.stdout)
+    return int(found[1]) if found else 0
+
+
+def adds_exit_notice() -> bool:
+    """Whether the launcher comments on a rank's exit status, and has no option against that."""
+    return _open_mpi_version(program()[0]) >= _FIRST_WITHOUT_QUIET
+
+
+def without_exit_notice(lines: Iterable[str]) -> Iterator[str]:
+    """A job's standard error without that notice. An exit status of 1 or 2 is an ordinary end."""
+    rule, inside = "", False
+    for line in lines:
+        if inside:
+            inside = not _RULE.match(line)
+        elif rule and _EXIT_NOTICE.match(line):
+            rule, inside = "", True
+        elif _RULE.match(line):
+            yield rule
+            rule = line
+        else:
+            yield rule + line
+            rule = ""
+    yield rule
 
 
 def mpiexec(ranks: int, *, crowded: bool = False) -> list[str]:
     """The words before the program. `crowded` means that other jobs share the cores."""
     words = program()
-    if is_open_mpi():
+    if _open_mpi_version(words[0]):
         # Open MPI counts physical cores as slots, so it may refuse even `cores()` ranks.
-        words += ["--quiet", "--oversubscribe"]
+        words += ["--oversubscribe"] if adds_exit_notice() else ["--quiet", "--oversubscribe"]
         if crowded or ranks > cores():
-            words += ["--bind-to", "none", "--mca", "mpi_yield_when_idle", "1"]
+            # An option would override the user's variable.
+            if not os.environ.keys() & _BINDING:
+                words += ["--bind-to", "none"]
+            if "OMPI_MCA_mpi_yield_when_idle" not in os.environ:
+                words += ["--mca", "mpi_yield_when_idle", "1"]
     return [*words, "-n", str(ranks)]
 
 
@@ -90,6 +131,7 @@ def run(
         except BaseException:
             stop(process)
             raise
+    errors = "".join(without_exit_notice(errors.splitlines(keepends=True)))
     return subprocess.CompletedProcess(words, process.returncode, output, errors)
 
 
