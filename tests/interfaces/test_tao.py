@@ -291,6 +291,11 @@ def raised_by(program):
         (lambda p: p.tao.setAttr("ptr", {"hesian": None}), "Did you mean 'hessian'"),
         (lambda p: p.tao.setEqualityConstraints(print, p.vector([0])), "setJacobianEquality"),
         (lambda p: p.tao.setConstraints(print, p.vector([0])), "does not read setConstraints"),
+        (lambda p: p.tao.setResidual(print, p.vector([0])), "does not read setResidual"),
+        (lambda p: p.tao.setJacobian(print, p.matrix(4)), "does not read setJacobian "),
+        (lambda p: p.tao.setJacobianState(print, p.matrix(4)), "does not read setJacobianState"),
+        (lambda p: p.tao.setJacobianDesign(print, p.matrix(4)), "does not read setJacobianDesign"),
+        (lambda p: p.tao.setJacobianEquality(print, p.matrix(1)), "setEqualityConstraints"),
     ],
 )
 def test_bad_input(program, spoil, message):
@@ -298,6 +303,7 @@ def test_bad_input(program, spoil, message):
     error = raised_by(program)
     assert isinstance(error, ptr.InputError)
     assert message in str(error)
+    assert program.tao.getConvergedReason() < 0
 
 
 def test_an_exception_on_one_rank_reaches_all(program):

@@ -1,10 +1,15 @@
 """ptr as a TAO solver: `-tao_type python -tao_python_type ptr.Tao`."""
 
+import gc
+import sys
+import traceback
 from typing import Any
 
 from petsc4py import PETSc
 
-from ptr.interfaces.tao.problem import Statement, callback_of
+from ptr.interfaces.tao.callbacks import callback_of
+from ptr.interfaces.tao.problem import Statement
+from ptr.runtime.errors import InputError
 from ptr.runtime.progress import Progress
 from ptr.runtime.resources import Owner
 from ptr.runtime.status import Status
@@ -45,15 +50,23 @@ class Tao:
         with Owner() as owner:
             # PETSc made this reference for the call. Through the result it would close a cycle.
             owner.keep(tao)
-            statement = owner.keep(Statement(tao))
-            problem = statement.read()
-            watch = _Watch(tao, statement.solution)
-            prefix = tao.getOptionsPrefix() or ""
-            result = solve(problem, prefix=prefix, callback=watch, **watch.options())
-            result.notes += statement.notes
-            self.result = result
-            watch.conclude(result)
-            statement.store_gradient()
+            try:
+                self._solve(tao, owner.keep(Statement(tao)))
+            except BaseException as error:
+                tao.setConvergedReason(_Reason.DIVERGED_USER)  # C can ignore the error code
+                if sys._getframe().f_back is None:
+                    _hand_to_c(error)
+                raise
+
+    def _solve(self, tao: PETSc.TAO, statement: Statement) -> None:
+        problem = statement.read()
+        watch = _Watch(tao, statement.solution)
+        prefix = tao.getOptionsPrefix() or ""
+        result = solve(problem, prefix=prefix, callback=watch, **watch.options())
+        result.notes += statement.notes
+        self.result = result
+        watch.conclude(result)
+        statement.store(result.multipliers)
 
     def view(self, tao: PETSc.TAO, viewer: PETSc.Viewer) -> None:
         """Adds the last solve's status, method and notes to `tao.view()`. Collective.
@@ -73,6 +86,19 @@ class Tao:
         if self.result is not None:
             self.result.destroy()
             self.result = None
+
+
+def _hand_to_c(error: BaseException) -> None:
+    """Does what a Python caller would: shows the error, and lets go of its frames.
+
+    PETSc prints only an error code. And if the frames' PETSc objects were collected on some ranks
+    alone, only those would clean up after them in PetscFinalize, which would then hang.
+    """
+    lines = [f"{error}\n"] if isinstance(error, InputError) else traceback.format_exception(error)
+    sys.stderr.write(f"[{PETSc.COMM_WORLD.rank}] ptr: {''.join(lines)}")
+    sys.stderr.flush()
+    traceback.clear_frames(error.__traceback__)
+    gc.collect()
 
 
 class _Watch:
