@@ -269,7 +269,7 @@ def test_what_is_ignored_is_warned_of():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"method": "SLSQP"}, "one of SciPy's.*sqp"),
+        ({"method": "SLSQP", "options": {"ftol": "tight"}}, "ftol must be a number"),
         ({"method": "sqq"}, "Did you mean 'sqp'"),
         ({"options": {"max_its": 1}}, "max_it"),
         ({"options": {"comm": 3}}, "communicator"),
