@@ -79,7 +79,7 @@ class Iterate(Owner):
         return not anywhere(self.nlp.run.comm, moves)
 
     def noise(self, objective: float, weight: float) -> float:
-        """The rounding error of objective + weight |c|. That of c is about eps |J| |x|."""
+        """The error of objective + weight |c|. Rounding gives c one of about eps |J| |x|."""
         if self._roughness is None:
             with Owner() as owner:
                 probe, image = owner.new_vector(self.point.x), owner.new_vector(self.point.c)
@@ -87,7 +87,9 @@ class Iterate(Owner):
                 probe.pointwiseMult(probe, self.point.x)
                 self.nlp.jacobian.mult(probe, image)
                 self._roughness = image.norm() + self.point.violation
-        return ROUNDING * (abs(objective) + weight * self._roughness)
+        in_f, in_c = self.nlp.value_noise()
+        # A reduction is the difference of two values, and each has its own noise.
+        return ROUNDING * (abs(objective) + weight * self._roughness) + 2 * (in_f + weight * in_c)
 
     def persist(self, archive: Archive) -> None:
         archive.fields("iterate", self._state)

@@ -9,12 +9,7 @@ import math
 from dataclasses import dataclass
 
 from ptr.globalisation.barrier_update import BarrierErrors
-from ptr.model.sizes import K
 from ptr.runtime.archive import Archive
-
-_MARGIN = K(
-    "LM", 1.0
-)  # the model's residuals must exceed its error by this much to be worth reducing
 
 
 @dataclass
@@ -40,9 +35,7 @@ class Lookahead:
     def allows(self, taken: int, predicted: BarrierErrors, length: float) -> bool:
         """Whether to go on after `taken` further steps, at this max-norm distance from the point."""
         error = self._state.nonlinearity * length**2
-        return taken < self._most and _MARGIN * error < max(
-            predicted.dual, predicted.primal, predicted.mean
-        )
+        return taken < self._most and error < max(predicted.dual, predicted.primal, predicted.mean)
 
     def expect(self, predicted: BarrierErrors, length: float) -> None:
         """For a step that was accepted whole."""

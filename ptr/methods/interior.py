@@ -21,7 +21,6 @@ from ptr.methods.byrd_omojokun import TrustRegionSettings
 from ptr.model.nlp import Point
 from ptr.model.reformulations.barrier import BarrierProblem
 from ptr.model.reformulations.standard import StandardForm
-from ptr.model.sizes import K
 from ptr.runtime.archive import Archive
 from ptr.runtime.status import Status
 from ptr.steps.primal_dual.multipliers import BoundMultipliers
@@ -34,6 +33,7 @@ _DELTA_AFTER_TRUST_REGION = 100 * _DELTA  # steps that took over do not yield to
 _CORRECTOR_REACH = 0.9  # of the predictor's: a corrector that the bounds cut shorter is dropped
 _SOLVED_LINEARISATION, _NOISE_WEIGHT = 0.5, 1e3  # the share of |c| that a Newton step must remove
 _GAP_SHARE, _TOLERANCE_SHARE = 0.1, 1e-2  # mu's floor: of the gap allowed, and (3.33)
+_JAMMED = 0.01  # a step that the bounds cut this short is no place to look ahead from
 _NEGLIGIBLE_GAP = 1e-3  # of the gap allowed: a lower mu cannot help the stopping test
 
 
@@ -47,6 +47,7 @@ class InteriorSettings:
     separate_dual_steps: Whether y moves as far as x, and z as far as its bounds allow. In
         the paper, both move by that second length times the line search's.
     adaptive_boundary: Whether the fraction to the boundary nears 1 as the KKT error vanishes.
+    lookahead: The most further steps on one quadratic model.
     kept_radius: A short line-search step does not shrink the radius below this, or the two
         kinds of step would take turns at being tiny.
     """
@@ -59,7 +60,7 @@ class InteriorSettings:
     separate_dual_steps: bool = True
     adaptive_boundary: bool = True
     kept_radius: float = 10.0
-    lookahead: int = int(K("LA", 10))
+    lookahead: int = 10
 
 
 @dataclass
@@ -197,7 +198,7 @@ class Interior(Method):
             if (
                 update.is_finished(predicted)
                 or newton.shift
-                or newton.reach < K("LR", 0.01)
+                or newton.reach < _JAMMED
                 or not self._lookahead.allows(path.steps, predicted, length)
             ):
                 return predicted

@@ -10,7 +10,8 @@ from ptr.model.problem import Bound, Problem
 from ptr.runtime.errors import InputError
 from ptr.runtime.vectors import Array
 
-_INFINITE = 1e20
+_INFINITE = 1e20  # as in TAO and Ipopt
+_MOST_FIELDS = 1_000_000  # every rank holds a number for each
 _NEEDS = (
     ("objective", "gradient"),
     ("gradient", "objective"),
@@ -130,8 +131,8 @@ def read_scales(what: str, given: Bound, like: PETSc.Vec, name: Callable[[int], 
 
 def read_fields(given: Array | None, like: PETSc.Vec) -> Array:
     values = read_entries("`fields`", -1 if given is None else given, like)
-    if not ((values >= -1) & (values < like.getSize()) & (values == np.floor(values))).all():
-        raise InputError("`fields` must hold whole numbers from -1 up to the number of variables")
+    if not ((values >= -1) & (values < _MOST_FIELDS) & (values == np.floor(values))).all():
+        raise InputError("`fields` must hold whole numbers from -1 to a million")
     return np.broadcast_to(values, like.getLocalSize()).astype(np.int32)
 
 

@@ -108,6 +108,15 @@ class Evaluator(Nlp):
     def noise(self) -> Noise | None:
         return self.problem._noise()
 
+    @property
+    def jacobian_error(self) -> float:
+        noise = self.noise()
+        return self.problem.derivative_error if noise is None else noise.jacobian
+
+    def value_noise(self) -> tuple[float, float]:
+        noise = self.noise()
+        return (0.0, 0.0) if noise is None else (noise.objective, noise.constraints)
+
     def _unless_all(self, box: Box | None, lower: float, upper: float) -> Box | None:
         differs = box is not None and ((box.lower != lower) | (box.upper != upper))
         return box if anywhere(self.run.comm, differs) else None

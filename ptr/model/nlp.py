@@ -117,6 +117,15 @@ class Nlp(Owner, ABC):
     ) -> PETSc.Mat | None:
         """The Hessian of sigma f + y'c, valid until the next call. None if it is not finite."""
 
+    @property
+    @abstractmethod
+    def jacobian_error(self) -> float:
+        """Relative. Rows that are dependent to within it count as dependent."""
+
+    @abstractmethod
+    def value_noise(self) -> tuple[float, float]:
+        """The errors in f and in |c|, beyond rounding."""
+
     def confine(self, x: PETSc.Vec) -> None:
         """Moves x to where the functions may be called."""
         if self.bounds is not None:
@@ -166,6 +175,13 @@ class Reformulation(Nlp):
         self, point: Point, sigma: float, y: PETSc.Vec, source: HessianSource
     ) -> PETSc.Mat | None:
         return self.parent.hessian(point.inner, sigma, y, source)
+
+    @property
+    def jacobian_error(self) -> float:
+        return self.parent.jacobian_error
+
+    def value_noise(self) -> tuple[float, float]:
+        return self.parent.value_noise()
 
     @abstractmethod
     def _around(self, inner: Point, owner: Owner) -> Point: ...

@@ -13,14 +13,19 @@ class Noise:
     """Absolute errors, near the point last differentiated.
 
     Attributes:
-        objective, constraints: That of f, and the 2-norm of those of c.
+        objective, constraints: That of f, and the 2-norm of those of c. Each is zero if it is no
+            more than the rounding error of double precision.
         gradient: That of each of this rank's entries of g.
         rows: Takes multipliers y to that of each of this rank's entries of J'y. Collective.
-        rough: Whether the values are noisier than rounding in double precision makes them.
+        jacobian: The Jacobian's relative error.
     """
 
     objective: float
     constraints: float
     gradient: Array
     rows: Callable[[PETSc.Vec], Array]
-    rough: bool
+    jacobian: float
+
+    @property
+    def rough(self) -> bool:
+        return self.objective > 0 or self.constraints > 0

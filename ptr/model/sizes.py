@@ -17,8 +17,11 @@ from ptr.model.nlp import Point
 from ptr.runtime.archive import Archive
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array, anywhere, maxima, sums
+from ptr.runtime.vectors import Array, anywhere, maxima, scramble, sums
 
+FLAT = 1e-2  # a function that varies by less is scaled up to this, or the others would hide it
+_PROBE = 0.1  # of the sizes: far enough to show curvature, near enough to stay in the domain
+_OUTGROWN = 1e3  # a size that is off by less does the methods no harm
 _SWEEPS = 4  # each carries sizes one row further, from the variables that have one
 _SMALLEST, _LARGEST = 1e-60, 1e60  # squares of derivatives in such units are still finite
 K = lambda name, default: float(os.environ.get(name, default))
@@ -64,27 +67,35 @@ class TypicalSizes(Owner):
         with Magnitudes(user.jacobian) as jacobian:
             bend = self._curvature(point, 1.0, 0.0)
             reach = self._reach(point, start, jacobian, bend)
-            if self._large or K("CLIP", 0):
+            if self._large:
                 # The mesh width in a derivative looks like a unit, so 1 stays while it is credible.
-                sizes = np.minimum(np.maximum(start, 1.0), np.maximum(reach, start))
-                if K("CLIP", 0):
-                    sizes = np.maximum(sizes, np.where(np.isinf(reach), 0, reach / K("CLIP", 0)))
+                sizes = np.maximum(start, np.minimum(reach, 1.0))
             else:
-                known = np.where(np.isinf(reach), start, np.maximum(reach, start))
-                p = K("POW", 0.5)
-                sizes = np.where(
-                    start > 0, np.maximum(start ** (1 - p) * known**p, known / K("FAR", 1e3)), known
-                )
-                sizes *= K("MUL", 1)
-                sizes = np.where(
-                    sizes > 0, sizes, np.where(np.isfinite(self.width), self.width, 1.0)
-                )
+                sizes = np.where(np.isinf(reach), start, np.maximum(reach, start))
+                sizes = np.where(sizes > 0, sizes, np.where(np.isinf(self.width), 1.0, self.width))
             self._settle(sizes)
-            sizes = self.variables.array_r
-            variation = np.maximum(np.abs(point.g.array_r), bend * sizes) @ sizes
-            self._state.objective = float(sums(self._comm, [variation])[0])
             self.rows.zeroEntries()
             self._include_rows(point, jacobian)
+        sizes = self.variables.array_r
+        variation = np.maximum(np.abs(point.g.array_r), bend * sizes) @ sizes
+        self._state.objective = float(sums(self._comm, [variation])[0])
+        if anywhere(self._comm, 0 < self.objective < FLAT or (self.rows.array_r < FLAT).any()):
+            self._probe(point)
+
+    def _probe(self, point: Point) -> None:
+        """A function may be flat at one point by chance. Its values nearby tell its size."""
+        user, given = self._user, self._user.constraint_scale
+        with Owner() as owner:
+            trial = user.new_point(owner)
+            scramble(trial.x)
+            trial.x.array[:] = point.x.array_r + _PROBE * trial.x.array_r * self.variables.array_r
+            user.confine(trial.x)
+            finite = user.evaluate(trial)
+            change = np.abs(trial.c.array_r - point.c.array_r) / _PROBE if finite else FLAT
+            rows = np.maximum(self.rows.array_r, np.minimum(change, FLAT))
+            self.rows.array[:] = rows if given is None else np.where(given > 0, given, rows)
+            change = abs(trial.f - point.f) / _PROBE if finite else FLAT
+            self._state.objective = max(self.objective, min(change, FLAT))
 
     def _settle(self, sizes: Array) -> None:
         sizes = self._shared(np.minimum(sizes, self.width))
@@ -105,7 +116,7 @@ class TypicalSizes(Owner):
             rate = np.maximum(slopes / objective, np.sqrt(bend / objective))
             if not self._large:
                 rate = np.maximum(rate, jacobian.leading(weights))
-                if K("CC", 1) and user.m:
+                if user.m:
                     rate = np.maximum(rate, np.sqrt(self._curvature(point, 0.0, weights)))
             elif user.fields is not None:
                 rate = np.maximum(rate, self._shared(jacobian.leading(weights), mean=True))
@@ -124,10 +135,7 @@ class TypicalSizes(Owner):
         """Its variation over the known sizes, else what Newton steps would gain, else its value."""
         newton = np.divide(slopes**2, bend, out=np.zeros_like(bend), where=bend > 0)
         parts = [np.maximum(slopes * known, bend * known**2), newton]
-        if self._large or K("SUM", 1):
-            totals = sums(self._comm, [part.sum() for part in parts])
-        else:
-            totals = maxima(self._comm, [part.max(initial=0.0) for part in parts])
+        totals = sums(self._comm, [part.sum() for part in parts])
         return float(totals[0] or totals[1] or abs(point.f) or np.inf)
 
     def _curvature(self, point: Point, sigma: float, weights: Array | float) -> Array:
@@ -186,8 +194,8 @@ class TypicalSizes(Owner):
 
     def _include_rows(self, point: Point, jacobian: Magnitudes) -> None:
         given, (violation, distance) = self._user.constraint_scale, self._distances(point)
-        rows = np.maximum(jacobian.rows(self.at(point.x)), violation)
-        rows = np.maximum(self.rows.array_r, np.where(rows > 0, rows, distance))
+        rows = np.maximum(jacobian.rows(self.at(point.x)), np.minimum(distance, 1.0))
+        rows = np.maximum(self.rows.array_r, np.maximum(rows, violation))
         rows = np.where(rows > 0, rows, 1.0)
         self.rows.array[:] = rows if given is None else np.where(given > 0, given, rows)
 
@@ -198,7 +206,7 @@ class TypicalSizes(Owner):
 
     def outgrown_by(self, other: "TypicalSizes", x: PETSc.Vec) -> bool:
         """Whether x, or a later estimate, shows one of these sizes to be far too small."""
-        return anywhere(self._comm, other.at(x) > K("OUT", 1e3) * self.variables.array_r)
+        return anywhere(self._comm, other.at(x) > _OUTGROWN * self.variables.array_r)
 
     def persist(self, archive: Archive, name: str) -> None:
         archive.fields(name, self._state)

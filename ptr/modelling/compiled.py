@@ -14,6 +14,7 @@ from ptr.modelling.derivatives import Hessian, Jacobian
 from ptr.modelling.evaluation import Evaluation
 from ptr.modelling.exchange import transfer
 from ptr.modelling.expressions import Expression, Variable, View
+from ptr.modelling.fields import field_numbers
 from ptr.modelling.layout import FIXED, Layout, Part
 from ptr.modelling.maps import Map
 from ptr.modelling.rows import RowPart, Rows
@@ -49,6 +50,7 @@ class CompiledModel(Problem):
         try:
             self._read_attributes(declarations)
             self._read_limits()
+            self._describe_rows()
             self._make_callbacks(has_objective=objective is not None)
         except InputError:
             self._finish()
@@ -60,7 +62,7 @@ class CompiledModel(Problem):
         super().__init__(start)
         given = {}
         with together(self._comm):
-            for name in ("start", "lower", "upper", "weight"):
+            for name in ("start", "lower", "upper", "weight", "scale"):
                 if any(getattr(declared, name) for declared in declarations):
                     given[name] = local = np.empty(size)
                     for declared in declarations:
@@ -73,6 +75,7 @@ class CompiledModel(Problem):
             if "weight" in given:
                 usable = np.isfinite(given["weight"]) & (given["weight"] > 0)
                 self._require(usable, "a weight in the inner product that is not positive")
+        self.x_scale, self.fields = given.get("scale"), field_numbers(self._layout)
         sides = given.get("lower"), given.get("upper")
         used = maxima(self._comm, [side is not None and np.isfinite(side).any() for side in sides])
         self.lower, self.upper = (
@@ -98,6 +101,18 @@ class CompiledModel(Problem):
                     side[part.numbers] = values_at(limit, part.at.broadcast(limit.shape))
             check_limits(lower, upper, lambda row: _name(self._rows.parts.values(), row))
         self.constraint_lower, self.constraint_upper = lower, upper
+
+    def _describe_rows(self) -> None:
+        self.linear = linear = np.zeros(self._rows.size, dtype=bool)
+        if any(constraint.scale is not None for constraint in self._rows.parts):
+            self.constraint_scale = np.zeros(self._rows.size)
+        for constraint, part in self._rows.parts.items():
+            if not any(term.kernel.varying for term in constraint.terms):
+                linear[part.numbers] = True
+            if (scale := constraint.scale) is not None and self.constraint_scale is not None:
+                self.constraint_scale[part.numbers] = values_at(
+                    scale, part.at.broadcast(scale.shape)
+                )
 
     def _make_callbacks(self, *, has_objective: bool) -> None:
         keep = self._owner.keep
@@ -127,7 +142,8 @@ class CompiledModel(Problem):
         self._owner.destroy()
         self.objective = self.gradient = self.constraints = self.jacobian = self.hessian = None
         self.lower = self.upper = self.constraint_lower = self.constraint_upper = None
-        self._elements = None
+        self._elements = self.x_scale = self.constraint_scale = self.fields = None
+        self.linear = False
 
     def variable_name(self, index: int) -> str:
         return _name(self._layout.parts.values(), index - self._layout.ranges[self._comm.rank])

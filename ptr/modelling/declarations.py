@@ -56,6 +56,7 @@ class Declaration:
         self.variable = variable
         self.lower, self.upper = Attribute(variable, -np.inf), Attribute(variable, np.inf)
         self.start, self.weight = Attribute(variable, 0.0), Attribute(variable, 1.0)
+        self.scale = Attribute(variable, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,7 @@ class Constraint:
     body: Expression = field(repr=False)
     limits: tuple[Expression, Expression] | None = field(repr=False)
     terms: list[Term] = field(repr=False)
+    scale: Expression | None = field(default=None, repr=False)
 
 
 class Block(NamedTuple):

@@ -63,6 +63,7 @@ class Model:
         upper: Any = None,
         name: str | None = None,
         state: bool = False,
+        scale: Any = None,
     ) -> Variable:
         """Adds an array of variables, and returns it. Not collective.
 
@@ -74,13 +75,14 @@ class Model:
             upper: The upper bounds. An entry with equal bounds is fixed.
             name: For messages and output files. By default `x0`, `x1` and so on.
             state: Whether the constraints determine these variables, as a PDE does its solution.
+            scale: Their typical sizes. ptr estimates those that are left out or zero.
         """
         shape = _checked_shape(shape)
         check_count(self._size + prod(shape), "variables")
         name = f"x{len(self._declarations)}" if name is None else name
         variable = Variable(self, shape, name, self._size, state=state)
         declared = Declaration(variable)
-        _assign(declared, Map.identity(shape), start=start, lower=lower, upper=upper)
+        _assign(declared, Map.identity(shape), start=start, lower=lower, upper=upper, scale=scale)
         self._declarations[variable] = declared
         self._size += variable.size
         return variable
@@ -163,12 +165,15 @@ class Model:
             raise InputError(f"the objective has shape {objective.shape}: sum it with ptr.sum")
         self._objective = terms_of(objective.sum())
 
-    def subject_to(self, *comparisons: Comparison, name: str | None = None) -> Any:
+    def subject_to(
+        self, *comparisons: Comparison, name: str | None = None, scale: Any = None
+    ) -> Any:
         """Adds a constraint for each entry of each comparison. Not collective.
 
         Args:
             comparisons: Expressions compared by `==`, `<=`, `>=` or `between`.
             name: For messages. Several comparisons become `name.0`, `name.1` and so on.
+            scale: The typical size of their terms. ptr estimates one that is left out or zero.
 
         Returns:
             A handle for `result.multiplier`, or for several comparisons a tuple of them.
@@ -185,7 +190,8 @@ class Model:
             check_count(self._rows + sum(one.body.size for one in added) + body.size, "constraints")
             label = f"{name}.{k}" if len(comparisons) > 1 else name
             label = label if name and label else f"c{len(self._constraints) + k}"
-            added.append(Constraint(label, shape, body, comparison.limits, terms_of(body)))
+            sizes = None if scale is None else _checked_scale(scale, label, shape)
+            added.append(Constraint(label, shape, body, comparison.limits, terms_of(body), sizes))
         self._constraints += added
         self._rows += sum(one.body.size for one in added)
         return added[0] if len(added) == 1 else tuple(added)
@@ -221,6 +227,15 @@ def _checked_shape(shape: Any) -> Shape:
         if isinstance(length, bool) or not isinstance(length, int | np.integer) or length < 1:
             raise InputError(f"a size must be a positive integer: got {shape!r}")
     return tuple(map(int, lengths))
+
+
+def _checked_scale(scale: Any, name: str, shape: Shape) -> Expression:
+    sizes = as_expression(scale)
+    if sizes.model is not None:
+        raise InputError(f"the scale of {name} must be data")
+    if common_shape(f"{name} and its scale", shape, sizes.shape) != shape:
+        raise InputError(f"{name} has shape {shape}, and its scale {sizes.shape}")
+    return sizes
 
 
 def _assign(declared: Declaration, at: Map, **given: Any) -> None:

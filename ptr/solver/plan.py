@@ -15,8 +15,11 @@ _EQUALITIES_ONLY = ("sqp", "etr", "vardi")
 
 @dataclass(frozen=True)
 class Attempt:
+    """`sized` says whether the variables are scaled by their typical sizes."""
+
     method: str
     hessian: str
+    sized: bool = True
 
 
 def has_inequalities(user: Evaluator) -> bool:
@@ -51,6 +54,9 @@ def plan(user: Evaluator) -> list[Attempt]:
     if options.hessian == "auto" and not user.exact and is_small(user):
         hessian = "differences"
         attempts.append(Attempt(first, hessian))
+    if user.n <= user.run.thresholds.discrete_problem and options.scaling and user.x_scale is None:
+        # Sizes are estimates, and the user's own units may be the better ones.
+        attempts.append(Attempt(first, hessian, sized=False))
     if not pde and user.n + user.m <= user.run.thresholds.retries:
         others = ["interior", "auglag"] if not inequalities else ["auglag", "interior-cg"]
         attempts += [Attempt(other, hessian) for other in others if other != first]

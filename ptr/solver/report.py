@@ -10,6 +10,7 @@ from ptr.runtime.progress import Progress
 from ptr.runtime.resources import Owner
 from ptr.runtime.status import Status
 from ptr.solver.result import Result
+from ptr.solver.stopping import Verdict
 from ptr.solver.supervisor import Supervisor
 
 _MESSAGES = {
@@ -40,6 +41,8 @@ def conclude(supervisor: Supervisor, status: Status, history: list[Progress]) ->
             verdict = test.judge(point)
         if verdict.converged or status is Status.CONVERGED:
             status = Status.CONVERGED if verdict.converged else Status.STALLED
+        if status is not Status.CONVERGED:
+            _note_noise(supervisor, verdict)
         worst = [] if verdict.feasible else _most_violated(supervisor, point)
         names = ", ".join(f"{name} by {amount:.3g}" for name, amount in worst)
         with run.timing("other"):
@@ -67,6 +70,21 @@ def conclude(supervisor: Supervisor, status: Status, history: list[Progress]) ->
             timings=dict(run.timings),
             history=history,
             _problem=user.problem,
+        )
+
+
+def _note_noise(supervisor: Supervisor, verdict: Verdict) -> None:
+    objective, constraints = supervisor.user.value_noise()
+    levels = [
+        f"{level:.1g} in the {name}"
+        for name, level in (("objective", objective), ("constraints", constraints))
+        if level
+    ]
+    if levels or verdict.hidden or supervisor.verdict.hidden:
+        cause = f"noise of about {' and '.join(levels)}" if levels else "the derivatives' error"
+        supervisor.run.note(
+            f"{cause} hides the solution at this tolerance: give exact derivatives,"
+            " compute the functions more accurately, or raise `tol`"
         )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ptr.model.evaluator import Evaluator
 from ptr.model.magnitudes import Magnitudes
 from ptr.model.nlp import Box, Point
-from ptr.model.sizes import K, TypicalSizes
+from ptr.model.sizes import TypicalSizes
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import EPSILON, ROUNDING, Array, anywhere, maxima, ratio, sums
@@ -22,6 +22,7 @@ from ptr.solver.feasibility import VANISHING, FeasibilityTest, Violation, extent
 _NEAR = 0.1  # of a variable's size: a bound that is further away has no multiplier
 _GAP_SHARE = 0.1  # of the tolerance: it gives about six digits of the objective
 _PROBE = 1e-2  # the relative change of x over which the gradient's change is measured
+_ROUGH_PROBE = 0.3  # the same where noise would drown so small a change
 _FALLEN = 1e-9  # of the largest gradient seen: below that, the gradient has vanished
 _NEAR_ROUNDING = 1e3 * EPSILON  # of the largest gradient seen
 _REDUCED = 1e-3  # of its largest term so far: an entry that fell below it has been worked on
@@ -107,7 +108,7 @@ class StoppingTest(Owner):
             max(scales.objective, abs(point.f)),
         )
         gap = self._allowed_gap(point, variation)
-        if slope == 0 and self._user.noise() is None:  # then no multipliers are the best ones
+        if slope == 0:  # then no multipliers are the best ones
             self.y.zeroEntries()
         products = np.abs(self._fit_multipliers(point, sizes, gap))
         residual = np.abs(self._residual.array_r)
@@ -121,8 +122,6 @@ class StoppingTest(Owner):
             slack = max(slack / max(1.0, steepest), ratio(max(total, -effect), gap))
             near = max(violation.infeasibility, slack) <= 1
             allowed = tol * np.maximum(max(1.0, steepest), slopes * sizes)
-            if K("OLDF", 0):
-                allowed = tol * max(1.0, maxima(self._comm, [(slopes * sizes).max(initial=0.0)])[0])
             dual, hidden = self._stationarity(
                 point, residual * sizes, allowed, slope, sizes, near=near
             )
@@ -213,12 +212,14 @@ class StoppingTest(Owner):
             moved.array[:] = x
             user.confine(moved)
             user.gradient(moved, g)
-            return np.asarray(np.abs(g.array_r - point.g.array_r))
+            error = 0.0 if (noise := user.noise()) is None else 2 * noise.gradient
+            return np.asarray(np.maximum(np.abs(g.array_r - point.g.array_r) - error, 0.0))
 
     def _curvature(self, point: Point, sizes: Array) -> float:
         """The 1-norm of H x."""
-        x = (1 - _PROBE) * point.x.array_r + _PROBE * extent(point, self._sizes)
-        change = sums(self._comm, [self._gradient_change(point, x) @ sizes])[0] / _PROBE
+        probe = _ROUGH_PROBE if self._user.value_noise()[0] else _PROBE
+        x = (1 - probe) * point.x.array_r + probe * extent(point, self._sizes)
+        change = sums(self._comm, [self._gradient_change(point, x) @ sizes])[0] / probe
         return float(change) if math.isfinite(change) else 0.0
 
     def _resize(self, point: Point) -> bool:

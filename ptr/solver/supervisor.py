@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ptr.methods.presets import RESTORATION
 from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Point
-from ptr.model.sizes import K, TypicalSizes
+from ptr.model.sizes import TypicalSizes
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
 from ptr.runtime.status import Status
@@ -44,7 +44,7 @@ class _State:
     """Attributes:
     attempt, began: The place in the plan, and the iteration at which that attempt began.
     method, hessian, push: This phase's, with how far inside its bounds it began.
-    sized: Whether this phase is scaled by typical sizes. One from format version 1 is not.
+    sized: Whether this phase is scaled by typical sizes. None from format version 1 is.
     setbacks: How often this attempt's method has been stuck.
     entry_violation: The violation at which restoration began.
     least_violation: The least violation that restoration has shown to be a local minimum.
@@ -197,9 +197,7 @@ class Supervisor(Owner):
             case Transition.CHECK_CURVATURE:
                 return self._check_curvature()
             case Transition.RESTART_METHOD:
-                self._open(
-                    self._plan[state.attempt], self.phase.point.x, _NEAR, resize=bool(K("RM", 0))
-                )
+                self._open(self._plan[state.attempt], self.phase.point.x, _NEAR, resize=False)
             case Transition.RESCALE:
                 state.rescalings += 1
                 self._sizes.enlarge(self._sizes.at(self.phase.point.x))
@@ -226,10 +224,10 @@ class Supervisor(Owner):
 
     def _restore(self, x: PETSc.Vec) -> None:
         self._open(
-            Attempt(RESTORATION, "exact" if self.user.exact else "differences"),
+            Attempt(RESTORATION, "exact" if self.user.exact else "differences", self._state.sized),
             x,
             _COLD,
-            resize=bool(K("RR", 0)),
+            resize=False,
         )
         self._state.entry_violation = self.verdict.violation
 
@@ -237,6 +235,7 @@ class Supervisor(Owner):
         state = self._state
         last, following = self._plan[state.attempt : state.attempt + 2]
         hessian = f" with {following.hessian}" * (following.hessian != last.hessian)
+        hessian += " in the problem's own units" * (not following.sized)
         self.run.note(
             f"{last.method} ended with {event.status} at iteration {state.iteration},"
             f" so auto tried {following.method}{hessian} from the start"
@@ -265,7 +264,7 @@ class Supervisor(Owner):
             self.best.offer(verdict, first.x, self.test.y, attempt.method, "none")
         first.x.copy(self._origin)
         self._phase_sizes.assign(self._sizes)
-        state.method, state.hessian, state.push, state.sized = *astuple(attempt), push, True
+        state.method, state.hessian, state.sized, state.push = *astuple(attempt), push
         self._build((vectors, first))
         self.phase.start(y)
         self._judge()
@@ -280,7 +279,7 @@ class Supervisor(Owner):
     def _build(self, located: tuple[Owner, Point]) -> None:
         state, previous = self._state, getattr(self, "_parts", None)
         self._parts, first = located
-        attempt, sizes = Attempt(state.method, state.hessian), self._phase_sizes
+        attempt, sizes = Attempt(state.method, state.hessian, state.sized), self._phase_sizes
         phase = Phase(self.user, attempt, first, state.push, sizes if state.sized else None)
         self.phase = self._parts.keep(phase)
         self.release(previous)

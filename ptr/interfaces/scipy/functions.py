@@ -41,16 +41,24 @@ def remembered(function: Call, points: int = 1) -> Call:
 
 
 class Counted:
-    """A user's function, which gets copies of its arrays and then its extra arguments."""
+    """A user's function, which gets copies of its arrays and then its extra arguments.
+
+    `precision` is the relative rounding error of the type that it last returned.
+    """
 
     def __init__(self, function: Any, args: Any, label: str) -> None:
         if not callable(function):
             raise InputError(f"{label} must be callable, not {function!r:.80}")
         self._function, self._args, self.calls = function, args, 0
+        self.precision = EPSILON
 
     def __call__(self, *arrays: Array) -> Any:
         self.calls += 1
-        return self._function(*(array.copy() for array in arrays), *self._args)
+        value = self._function(*(array.copy() for array in arrays), *self._args)
+        kind = getattr(value, "dtype", None)
+        if isinstance(kind, np.dtype) and kind.kind == "f":
+            self.precision = max(EPSILON, float(np.finfo(kind).eps) / 2)
+        return value
 
 
 class Function:
@@ -60,12 +68,14 @@ class Function:
         value, jacobian: Functions of x.
         hessian: A function of x and the rows' weights (of x alone for the objective), or None.
         approximation: The value of the option `hessian` that the user's `hess` stands for.
-        error: The relative error of the Jacobian.
+        error: The relative error of the Jacobian, for values without noise.
+        differences: What finds the Jacobian, if that takes real steps.
     """
 
     linear = False
     differenced = False
     error = EPSILON
+    differences: Differences | None = None
     approximation: str | None = None
     hessian: Call | None = None
     value: Call
@@ -81,21 +91,24 @@ class Function:
             raise InputError(f"{label} must return {wanted}, not an array of shape {array.shape}")
         return array.ravel()
 
-    def _difference(self, differences: Differences, scheme: Any, label: str) -> None:
+    def _difference(self, differences: Differences, fun: Counted, scheme: Any, label: str) -> None:
         if scheme is not None and scheme is not False and not _is_scheme(scheme):
             raise InputError(f"{label} must be callable or one of {_SCHEMES}, not {scheme!r:.80}")
 
         def jacobian(x: Array) -> Entries:
             exact = scheme == "cs"
             slopes = (
-                differences.complex_step(x) if exact else differences.three_point(x, self.value(x))
+                differences.complex_step(x)
+                if exact
+                else differences.three_point(x, self.value(x), fun.precision)
             )
             kept = slopes != 0
             rows, columns = differences.rows[kept], differences.columns[kept]
             return Entries((self.size, len(x)), rows, columns, slopes[kept])
 
         self.jacobian, self.differenced = remembered(jacobian, 2), True
-        self.error = EPSILON if scheme == "cs" else ERROR
+        if scheme != "cs":
+            self.error, self.differences = ERROR, differences
 
 
 def _is_scheme(value: Any) -> bool:
@@ -153,7 +166,7 @@ class Objective(Function):
             self.jacobian = _matrix_function(self.first, (1, width), "jac", 2)
         else:
             self.value = remembered(self._value, _POINTS_KEPT)
-            self._difference(Differences(self._value, box, 1), jac, "jac")
+            self._difference(Differences(self._value, box, 1), self.fun, jac, "jac")
         self.approximation = _approximation(hess, "hess")
         if callable(hess):
             self.second = Counted(hess, args, "hess")
@@ -209,7 +222,7 @@ class Nonlinear(Function):
             differences = Differences(
                 lambda x: self._rows(fun(x), x, name), box, self.size, pattern, step
             )
-            self._difference(differences, given.jac, f"{label}.jac")
+            self._difference(differences, fun, given.jac, f"{label}.jac")
         if callable(given.hess):
             hess = Counted(given.hess, args, f"{label}.hess")
             self.hessian = _matrix_function(hess, (width, width), f"{label}.hess")

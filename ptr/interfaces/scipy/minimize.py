@@ -49,8 +49,9 @@ def minimize(
             With one of ptr's methods named it is ptr's option `tol`, which must be met.
         callback: `callback(x)`, `callback(intermediate_result)` or `callback(x, state)`, after
             each iteration. Returning True or raising `StopIteration` ends the solve.
-        options: `comm`, any of ptr's options, and those of SciPy's methods. These are translated,
-            or ignored with an `OptimizeWarning`.
+        options: `comm`, the typical sizes `x_scale` and `constraint_scale`, any of ptr's options,
+            and those of SciPy's methods. The last are translated, or ignored with an
+            `OptimizeWarning`.
 
     Returns:
         An `OptimizeResult`, whole on every rank. Beside SciPy's usual fields it has the status word
@@ -68,7 +69,7 @@ def minimize(
         hessp=hessp,
         bounds=bounds,
         constraints=constraints,
-        comm=settings.pop("comm", None),
+        **{name: settings.pop(name, None) for name in ("comm", "x_scale", "constraint_scale")},
     ) as problem:
         if settings.get("hessian") is None:
             settings["hessian"] = problem.approximation

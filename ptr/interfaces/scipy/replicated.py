@@ -1,5 +1,7 @@
 """A `Problem` whose functions take the whole of x as a NumPy array, on every rank."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from ptr.interfaces.scipy.blocks import Block, BlockMatrix, numbers
 from ptr.interfaces.scipy.bounds import read_bounds
 from ptr.interfaces.scipy.differences import Box
 from ptr.interfaces.scipy.functions import Function, Objective, read_constraints
+from ptr.model.noise import Noise
 from ptr.model.problem import Problem
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
@@ -27,7 +30,13 @@ class ReplicatedProblem(Problem, Owner):
     """
 
     def __init__(
-        self, cost: Objective, parts: list[Function], start: Array, box: Box, comm: MPI.Intracomm
+        self,
+        cost: Objective,
+        parts: list[Function],
+        start: Array,
+        box: Box,
+        comm: MPI.Intracomm,
+        constraint_scale: Array | None = None,
     ) -> None:
         """Collective."""
         ends = np.cumsum([0, *(part.size for part in parts)]).tolist()
@@ -43,16 +52,44 @@ class ReplicatedProblem(Problem, Owner):
             gradient=self._gradient,
             lower=self._vector(box.lower),
             upper=self._vector(box.upper),
+            x_scale=None if box.sizes is None else self._vector(box.sizes),
             derivative_error=max(function.error for function in curved),
         )
         try:
             if self._parts:
                 self._add_constraints(start)
+                if constraint_scale is not None:
+                    self.constraint_scale = self._vector(constraint_scale)
             if all(function.hessian for function in curved):
                 self._add_hessian(start, ends[-1])
         except BaseException:
             self.destroy()
             raise
+
+    def _noise(self) -> Noise | None:
+        own = self.cost.differences
+        parts = [(part.differences, span) for part, span in self._parts if part.differences]
+        if own is None and not parts:
+            return None
+        mine, width = slice(*self.start.getOwnershipRange()), self.start.getSize()
+
+        def rows(y: PETSc.Vec) -> Array:
+            weights = np.abs(gather(y))
+            errors = [
+                np.bincount(part.columns, part.errors * weights[span][part.rows], width)
+                for part, span in parts
+            ]
+            return np.asarray(sum(errors, np.zeros(width))[mine])
+
+        return Noise(
+            objective=float(own.noise[0]) if own and own.rough else 0.0,
+            constraints=math.hypot(*(np.linalg.norm(p.noise) for p, _ in parts if p.rough)),
+            gradient=(np.bincount(own.columns, own.errors, width) if own else np.zeros(width))[
+                mine
+            ],
+            rows=rows,
+            jacobian=max((part.roughness ** (2 / 3) for part, _ in parts), default=EPSILON),
+        )
 
     def whole(self, x: PETSc.Vec) -> Array:
         """The point as the user's functions get it. Collective."""
@@ -70,6 +107,8 @@ class ReplicatedProblem(Problem, Owner):
         self.constraints = self._constraints
         self.constraint_lower = rows = self._vector(np.concatenate([p.lower for p in parts]))
         self.constraint_upper = self._vector(np.concatenate([p.upper for p in parts]))
+        linear = np.concatenate([np.full(part.size, part.linear) for part in parts])
+        self.linear = linear[slice(*rows.getOwnershipRange())]
         self._jacobians = self.keep(BlockMatrix(rows, self.start, self._team))
         self.jacobian = None if all(part.linear for part in parts) else self._jacobian
         # Only a large problem's matrix can be a shell, and only a call tells whether it is.
@@ -135,6 +174,8 @@ def build_problem(
     bounds: Any = None,
     constraints: Any = (),
     comm: Any = None,
+    x_scale: Any = None,
+    constraint_scale: Any = None,
 ) -> ReplicatedProblem:
     """The problem that `minimize`'s arguments state. Collective on `comm`, by default COMM_SELF."""
     comm = MPI.COMM_SELF if comm is None else comm
@@ -148,11 +189,22 @@ def build_problem(
                 f"x0 must be a vector with at least one entry, not of shape {start.shape}"
             )
         box = read_bounds(bounds, len(start))
+        box = replace(box, sizes=_read_scale(x_scale, len(start), "x_scale"))
         start = box.clip(start)
         for index in np.flatnonzero(~np.isfinite(start)):
             raise InputError(f"x0[{index}] is {start[index]}")
         cost = Objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp, box)
         parts = read_constraints(constraints, start, box)
+        sizes = _read_scale(constraint_scale, sum(p.size for p in parts), "constraint_scale")
     if len(set(comm.allgather((len(start), *(part.size for part in parts))))) > 1:
         raise InputError("every rank of comm must be given the same problem, but the sizes differ")
-    return ReplicatedProblem(cost, parts, start, box, comm)
+    return ReplicatedProblem(cost, parts, start, box, comm, sizes)
+
+
+def _read_scale(given: Any, length: int, label: str) -> Array | None:
+    if given is None:
+        return None
+    sizes = numbers(given, label).ravel()
+    if sizes.size not in (1, length) or not (np.isfinite(sizes) & (sizes >= 0)).all():
+        raise InputError(f"{label} must be one positive number or {length} of them, or 0 for none")
+    return np.array(np.broadcast_to(sizes, length))

@@ -45,6 +45,9 @@ class Statement(Owner):
             raise InputError("'constraints' in TAO's attribute 'ptr' would replace TAO's own")
         if not extras.keys() & {"hessian", "hessian_matrix", "hessian_product"}:
             parts |= self._own_hessian(constrained="constraints" in parts)
+        for name in ("x_scale", "constraint_scale"):  # a program in C composes these with the TAO
+            if sizes := tao.query(f"ptr_{name}"):
+                parts[name] = self.keep(sizes)
         return Problem(self.keep(x.copy()), **(parts | extras))
 
     def _objective(self, x: PETSc.Vec) -> float:

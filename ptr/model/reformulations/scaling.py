@@ -4,13 +4,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.model.nlp import Box, HessianSource, Nlp, Point, Reformulation
-from ptr.model.sizes import K, TypicalSizes
+from ptr.model.sizes import FLAT, TypicalSizes
 from ptr.runtime.matrices import Scaled, is_assembled, local_entries
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, maxima
 
 _STEEPEST, _SMALLEST_FACTOR = 100.0, 1e-8  # Waechter and Biegler, section 3.8
-_FLATTEST = K("FLAT", 1e-2)  # a smaller function is scaled up to this, or the others would hide it
 # Scaled copies of a large problem's matrices cost time and memory, which sizes this near to 1 do
 # not repay: Newton's method hardly notices them.
 _ORDINARY = 2.0**10
@@ -64,7 +63,7 @@ class Scaling(Reformulation):
         # A discretised integral carries the cell volume, about 1/n, which no method should see.
         factor = 1 / max(steepness, 1 / self.n) if self._large else 1.0
         if sizes is not None and sizes.objective:
-            factor = max(factor, _FLATTEST / sizes.objective)
+            factor = max(factor, FLAT / sizes.objective)
         return float(2.0 ** np.floor(np.log2(factor)))
 
     def _row_factors(self, sizes: TypicalSizes | None) -> PETSc.Vec | None:
@@ -82,7 +81,7 @@ class Scaling(Reformulation):
                 np.maximum.at(steepness, rows, np.abs(entries))
                 values = _shrinking(steepness, limited=sizes is None)
             if sizes is not None:
-                flat = np.floor(np.log2(_FLATTEST / sizes.rows.array_r))
+                flat = np.floor(np.log2(FLAT / sizes.rows.array_r))
                 values = np.where(flat > 0, 2.0**flat, values)
         if not anywhere(self.run.comm, values != 1):
             return None
@@ -142,6 +141,12 @@ class Scaling(Reformulation):
             return matrix
         return self._hessian.of(matrix, self._columns, self._columns)
 
+    def value_noise(self) -> tuple[float, float]:
+        objective, constraints = self.parent.value_noise()
+        if constraints and self._factors is not None:
+            constraints *= self._factors.max()[1]
+        return self.objective_factor * objective, constraints
+
     def export_multipliers(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
         """The parent's multipliers for ours."""
         np.multiply(y.array_r, 1 / self.objective_factor, out=out.array)
@@ -156,7 +161,5 @@ class Scaling(Reformulation):
 
 
 def _shrinking(steepness: Array, *, limited: bool) -> Array:
-    factor = np.maximum(
-        _STEEPEST / np.maximum(steepness, _STEEPEST), _SMALLEST_FACTOR * (limited or K("LIM", 0))
-    )
+    factor = np.maximum(_STEEPEST / np.maximum(steepness, _STEEPEST), _SMALLEST_FACTOR * limited)
     return np.asarray(2.0 ** np.ceil(np.log2(factor)))

@@ -1,0 +1,32 @@
+"""Which of a model's variables are values of one function on a grid, and so share a unit."""
+
+from math import prod
+
+import numpy as np
+
+from ptr.modelling.layout import Layout
+from ptr.modelling.maps import Shape
+from ptr.runtime.vectors import Array
+
+_SHORTEST_GRID = 16  # a shorter axis is more likely to list components, such as a stage's states
+_ASPECT = 8  # and so is one that the longest axis exceeds by this factor
+_MOST_COMPONENTS = 256  # more than these are a grid after all
+
+
+def field_numbers(layout: Layout) -> Array:
+    """For `Problem.fields`."""
+    numbers, first = np.empty(layout.size, dtype=np.int32), 0
+    for variable, part in layout.parts.items():
+        shape = _components(variable.grid)
+        labels = first + np.arange(prod(shape), dtype=np.int32).reshape(shape)
+        whole = np.broadcast_to(labels, variable.grid)
+        part.store(whole[part.slabs.start : part.slabs.stop], numbers)
+        first += labels.size
+    return numbers
+
+
+def _components(grid: Shape) -> Shape:
+    """The shape with 1 in place of each axis that is a direction of a grid."""
+    least = max(_SHORTEST_GRID, max(grid) / _ASPECT)
+    shape = tuple(1 if length >= least else length for length in grid)
+    return shape if prod(shape) <= _MOST_COMPONENTS else (1,) * len(grid)
