@@ -5,21 +5,19 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
 from ptr.linalg.backends.augmented import Augmented
 from ptr.linalg.backends.base import Backend, Breakdown
-from ptr.linalg.backends.basis import Basis, is_square
+from ptr.linalg.backends.basis import Basis
 from ptr.linalg.backends.dense import Dense
 from ptr.linalg.backends.metric import Metric
-from ptr.linalg.backends.normal import Cholesky, ConjugateGradients, has_dense_columns
+from ptr.linalg.backends.normal import Cholesky, ConjugateGradients
+from ptr.linalg.structure import Structure
 from ptr.model.nlp import Nlp
 from ptr.runtime.archive import Archive
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import is_assembled
-from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import sums
 
 LARGEST_DENSE = 25_000_000  # entries: 200 MB on every rank, and three times that for the SVD
 
@@ -31,6 +29,26 @@ BACKENDS: dict[str, Callable[[Nlp], Backend]] = {
     "multigrid": partial(Basis, iterative=True),
     "lu": partial(Basis, iterative=False),
 }
+
+_Rules = list[tuple[Callable[[Structure], bool], list[str]]]
+
+# In both tables the first row that fits is taken. A row without names leaves it to the last resort.
+_RULES: _Rules = [
+    (lambda s: s.separate_basis and s.plain and s.m <= s.n and not s.dense_columns, ["cholesky"]),
+    (lambda s: s.separate_basis and s.plain, []),
+    (lambda s: s.pde and s.assembled, ["multigrid", "lu"]),
+    (lambda s: s.pde, ["multigrid"]),
+    (lambda s: s.assembled and not s.small and s.square and s.elliptic, ["multigrid", "lu"]),
+    (lambda s: s.plain and s.small, ["dense"]),
+    (lambda s: s.plain and s.m < s.n and not s.dense_columns, ["cholesky"]),
+    (lambda s: True, []),
+]
+_LAST_RESORTS: _Rules = [
+    (lambda s: s.plain and s.too_large_to_factor, ["cg"]),
+    (lambda s: s.factorable, ["augmented"]),
+    (lambda s: s.euclidean, ["cg"]),
+    (lambda s: True, []),
+]
 
 
 class Unconstrained(Backend):
@@ -55,58 +73,29 @@ class Unconstrained(Backend):
         return self._metric.solve(residual)
 
 
-def is_small(nlp: Nlp) -> bool:
-    """Whether an SVD of the Jacobian takes no longer than a sparse solver's overhead."""
-    n, m, sizes = nlp.n, nlp.m, nlp.run.thresholds
-    return n * m * min(n, m) <= sizes.dense_work and max(n, m) <= sizes.dense_jacobian
-
-
-def _elliptic(nlp: Nlp) -> bool:
-    """Whether a square Jacobian's diagonal has one sign and roughly dominates its rows."""
-    with Owner() as owner:
-        diagonal, row_sums = owner.new_vector(nlp.rows), owner.new_vector(nlp.rows)
-        nlp.jacobian.getDiagonal(diagonal)
-        nlp.jacobian.getRowSum(row_sums)
-        entries = diagonal.array_r
-        ratios = row_sums.array_r / np.where(entries == 0, np.nan, entries)
-        dominated = np.count_nonzero(np.abs(ratios - 0.4) < 0.61)
-        negative, dominated = sums(nlp.run.comm, [np.count_nonzero(entries < 0), dominated])
-    return bool(negative in (0, nlp.m) and dominated > 0.9 * nlp.m)
-
-
 def candidates(nlp: Nlp, wanted: str) -> list[str]:
     """Back ends in the order in which to try them. Collective."""
-    assembled = is_assembled(nlp.jacobian)
-    if nlp.run.options.null_space != "backend" and wanted in ("multigrid", "lu") and nlp.m < nlp.n:
-        raise InputError(f"back end '{wanted}' has its own basis: use it with null_space 'backend'")
-    pde = nlp.states is not None or (is_square(nlp) and nlp.preconditioner is not None)
-    explicit_metric = nlp.metric is None or is_assembled(nlp.metric)
-    factorable = assembled and explicit_metric
-    last = ["augmented"] if factorable else ["cg"] if nlp.metric is None else []
-    if wanted != "auto":
-        _check(nlp, wanted, assembled=assembled, basis=pde or is_square(nlp))
-        first = [wanted]
-    elif nlp.run.options.null_space != "backend" and assembled and nlp.metric is None:
-        first = ["cholesky"] if nlp.m <= nlp.n and not has_dense_columns(nlp.jacobian) else []
-    elif pde or (assembled and not is_small(nlp) and is_square(nlp) and _elliptic(nlp)):
-        first = ["multigrid"] + ["lu"] * assembled
-    elif not factorable or nlp.metric is not None:
-        first = []
-    elif is_small(nlp):
-        return ["dense"]
+    structure = Structure(nlp)
+    if wanted == "auto":
+        first = next(names for fits, names in _RULES if fits(structure))
     else:
-        first = ["cholesky"] if nlp.m < nlp.n and not has_dense_columns(nlp.jacobian) else []
+        _check(structure, wanted)
+        first = [wanted]
+    if first == ["dense"]:  # it cannot break down
+        return ["dense"]
+    last = next(names for fits, names in _LAST_RESORTS if fits(structure))
     if not first + last:
         raise InputError("an inner product needs assembled matrices, or the problem's states")
-    if factorable and not nlp.run.has("mumps") and nlp.m > nlp.run.thresholds.redundant_augmented:
-        last = ["cg"] if nlp.metric is None else last
-    return list(dict.fromkeys(first + last)) if wanted != "dense" else first
+    return list(dict.fromkeys(first + last))
 
 
-def _check(nlp: Nlp, name: str, *, assembled: bool, basis: bool) -> None:
-    if not assembled and name not in ("cg", "multigrid"):
+def _check(structure: Structure, name: str) -> None:
+    nlp = structure.nlp
+    if structure.separate_basis and name in ("multigrid", "lu") and nlp.m < nlp.n:
+        raise InputError(f"back end '{name}' has its own basis: use it with null_space 'backend'")
+    if not structure.assembled and name not in ("cg", "multigrid"):
         raise InputError(f"back end '{name}' needs an assembled Jacobian: use 'cg' or 'multigrid'")
-    if name == "multigrid" and not basis:
+    if name == "multigrid" and not (structure.pde or structure.square):
         raise InputError("back end 'multigrid' needs the problem's states, or a square Jacobian")
     if name == "dense" and nlp.n * nlp.m > LARGEST_DENSE:
         raise InputError(f"back end 'dense' takes Jacobians of up to {LARGEST_DENSE} entries")

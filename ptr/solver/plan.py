@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ptr.linalg.selection import is_small
+from ptr.linalg.structure import is_small
 from ptr.model.evaluator import Evaluator
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import is_assembled

@@ -9,7 +9,8 @@ from ptr.linalg.backends.projection import Projection
 from ptr.linalg.curvature import Curvature
 from ptr.model.nlp import Nlp
 
-_REGULARISATION = 1e-10
+_REGULARISATION = 1e-10  # of a row's squared length: far above the pivots' rounding error
+_ABSURD = 1e26  # of |c|: multipliers that only a singular value below 1e-13 of a row can give
 
 
 class Augmented(Projection):
@@ -60,7 +61,7 @@ class Augmented(Projection):
         """A pivot of pure rounding error passes for full rank, but blows the multipliers up."""
         squares = self.jacobian.norm(PETSc.NormType.FROBENIUS) ** 2 / self.nlp.m
         size = y.norm() * squares / self._typical_mass
-        return not math.isfinite(size) or size > 1e26 * c.norm()
+        return not math.isfinite(size) or size > _ABSURD * c.norm()
 
     def _fit(self, residual: PETSc.Vec, y: PETSc.Vec, rtol: float) -> None:
         self._solve(residual, None, self._unused_x, y)

@@ -19,6 +19,12 @@ from ptr.runtime.matrices import Product, is_assembled, pattern_key, shell
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, gather
 
+_GRAM_ACCURACY = 1e-4  # Z'Z only preconditions, but CG needs much the same operator each time
+_PRODUCT_ACCURACY = 1e-10  # of the solves inside a product with Z'Z, which CG takes for exact
+_PRECONDITIONER_ACCURACY = 1e-8  # of a solve that CG takes for a fixed linear operator
+_GRAM_ITERATIONS = 20  # the projection is an exact inverse, so more would only chase rounding
+_SPARE_ITERATIONS = 10  # beyond 2 n, with the user's preconditioner: rounding delays CG's end
+
 
 def is_square(nlp: Nlp) -> bool:
     """Whether every rank has as many variables as rows. Collective."""
@@ -187,7 +193,7 @@ class Basis(Backend):
         def reduce(residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
             self._transposed_basis(residual, rtol)
             self._gram = self._gram or self._make_gram()
-            self._gram.solve(residual, self._reduced, min(rtol, 1e-4))
+            self._gram.solve(residual, self._reduced, min(rtol, _GRAM_ACCURACY))
             return self._reduced
 
         return _Orthogonal(self.reduce if self._whole else reduce, self.expand)
@@ -205,7 +211,7 @@ class Basis(Backend):
             self._reduced.pointwiseDivide(residual, self._diagonal)
         elif self.nlp.metric is not None:
             self._controls = self._controls or self._make_control_metric(self.nlp.metric)
-            self._controls.solve(residual, self._reduced, 1e-8)
+            self._controls.solve(residual, self._reduced, _PRECONDITIONER_ACCURACY)
         else:
             residual.copy(self._reduced)
         return self._reduced
@@ -224,16 +230,19 @@ class Basis(Backend):
 
         def product(u: PETSc.Vec, out: PETSc.Vec) -> None:
             u.copy(out)
-            self.expand(out, 1e-10)
-            self._transposed_basis(out, 1e-10)
+            self.expand(out, _PRODUCT_ACCURACY)
+            self._transposed_basis(out, _PRODUCT_ACCURACY)
 
         def inverse(r: PETSc.Vec, out: PETSc.Vec) -> None:
             """Z inv(Z'Z) Z' is the orthogonal projection (section 6), so that gives inv(Z'Z)."""
             assert self._projection is not None
             r.copy(out)
-            out.pointwiseMult(self._projection.reduce(out, 1e-8), self._nonbasic)
+            out.pointwiseMult(
+                self._projection.reduce(out, _PRECONDITIONER_ACCURACY), self._nonbasic
+            )
 
-        limit = 2 * self.nlp.n + 10 if overridden(self.run, "basis_") else 20
+        chosen = overridden(self.run, "basis_")
+        limit = 2 * self.nlp.n + _SPARE_ITERATIONS if chosen else _GRAM_ITERATIONS
         settings = {"ksp_type": "cg", "ksp_max_it": limit}
         solver = self.keep(Krylov(self.run, "basis_", settings, preconditioner=inverse))
         solver.set_up(self.keep(shell(self._work, self._work, product)))

@@ -10,8 +10,12 @@ from ptr.runtime.matrices import is_assembled, pattern_key, shell
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import scramble
 
-_KRYLOV = {"ksp_norm_type": "unpreconditioned", "ksp_max_it": 100}
-_UNPRECONDITIONED_LIMIT = 10_000
+_MULTIGRID_LIMIT = 100  # iterations: multigrid that needs more does not suit the block
+_UNPRECONDITIONED_LIMIT = 10_000  # PETSc's default, as nothing is known of the convergence
+_KRYLOV = {"ksp_norm_type": "unpreconditioned", "ksp_max_it": _MULTIGRID_LIMIT}
+_ASYMMETRY = 1e-10  # what rounding leaves between B v and B'v, with room for cancellation
+_TELLING_ITERATIONS = 3  # fewer say nothing about the rate of convergence
+_STALE = 3  # times the least cost of a digit: by then a new hierarchy pays for itself
 
 
 def is_symmetric(matrix: PETSc.Mat, probe: PETSc.Vec, *work: PETSc.Vec) -> bool:
@@ -19,7 +23,7 @@ def is_symmetric(matrix: PETSc.Mat, probe: PETSc.Vec, *work: PETSc.Vec) -> bool:
     matrix.mult(probe, work[0])
     matrix.multTranspose(probe, work[1])
     work[1].axpy(-1.0, work[0])
-    return bool(work[1].norm() <= 1e-10 * work[0].norm())
+    return bool(work[1].norm() <= _ASYMMETRY * work[0].norm())
 
 
 class Factored(Owner):
@@ -133,12 +137,12 @@ class Iterated(Owner):
         return self.solve(b, x, rtol, transposed=transposed)
 
     def _watch(self, solver: Krylov, rtol: float) -> None:
-        """A hierarchy is stale when a digit costs three times what it once did."""
+        """A hierarchy is stale when a digit costs several times what it once did."""
         iterations = solver.ksp.getIterationNumber()
-        if iterations >= 3:
+        if iterations >= _TELLING_ITERATIONS:
             cost = iterations / max(1.0, -math.log10(rtol))
             self._fewest = min(self._fewest, cost)
-            self._stale |= self._aged and cost > 3 * self._fewest
+            self._stale |= self._aged and cost > _STALE * self._fewest
 
     def solvers(self) -> list[Krylov]:
         return list(self._solvers.values())

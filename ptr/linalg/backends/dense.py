@@ -9,6 +9,11 @@ from ptr.linalg.backends.projection import Projection
 from ptr.runtime.matrices import local_entries
 from ptr.runtime.vectors import EPSILON, Array, gather, scatter
 
+_RANK_TOLERANCE = 10 * EPSILON  # of the largest singular value: the SVD's own error
+_PROJECTIONS = 2  # the second removes what cancellation left of the first
+_MOST_SHIFTS = 100  # Hebden's iteration converges from below, nearly always in a few
+_NEAR_RADIUS = 1.001  # of the radius: a step this long is as good as one on the boundary
+
 
 class Dense(Projection):
     """Exact for any rank and shape. One SVD gives the Levenberg-Marquardt step of any radius."""
@@ -23,7 +28,7 @@ class Dense(Projection):
         whole = np.vstack(self.run.comm.allgather(mine))
         with self.run.timing("factorisation"):
             left, values, right = _svd(whole)
-        rank = int((values > 10 * EPSILON * values.max(initial=0.0)).sum())
+        rank = int((values > _RANK_TOLERANCE * values.max(initial=0.0)).sum())
         self._left, self._values, self._right = left[:, :rank], values[:rank], right[:rank]
 
     def _shortest(self, c: PETSc.Vec, step: PETSc.Vec, rtol: float) -> None:
@@ -37,7 +42,7 @@ class Dense(Projection):
         if y is not None:
             self._fit(residual, self._change, rtol)
             y.axpy(-1.0, self._change)
-        for _ in range(2):
+        for _ in range(_PROJECTIONS):
             whole -= (self._right @ whole) @ self._right
         scatter(whole * (len(self._values) < self.nlp.n), residual)
         return residual
@@ -45,11 +50,11 @@ class Dense(Projection):
     def damped(self, c: PETSc.Vec, step: PETSc.Vec, radius: float) -> bool:
         """Lalee, Nocedal and Plantenga's (4.3), with rho from Hebden's iteration."""
         gradient, rho = self._values * (gather(c) @ self._left), 0.0
-        for _ in range(100):
+        for _ in range(_MOST_SHIFTS):
             curvatures = self._values**2 + rho
             coefficients = gradient / curvatures
             length = math.sqrt(coefficients @ coefficients)
-            if not length > 1.001 * radius:
+            if not length > _NEAR_RADIUS * radius:
                 break
             rho += (length / radius - 1) / ((coefficients / length) ** 2 @ (1 / curvatures))
         scatter(-coefficients @ self._right, step)

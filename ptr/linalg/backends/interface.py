@@ -10,7 +10,9 @@ from ptr.runtime.matrices import Pattern, block_pattern, local_entries, stored
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, comm_of, fetch, maxima
 
-_WIDEST, _SEARCHED = 48, 400
+_WIDEST = 48  # interface rows on a rank: each costs a solve, and a vector of the block's length
+_MOST_REACHING = _WIDEST / 4  # rows with ghosts, each of which draws a few more into the interface
+_SEARCHED = 400  # rows read one by one for ghosts, before a copy of them all is the quicker way
 
 
 class Interface(Owner):
@@ -55,7 +57,7 @@ class Interface(Owner):
                 ghosts.update(reached[(reached < low) | (reached >= high)].tolist())
                 missing -= len(reached) - lengths[row]
         count = math.inf if missing or not lengths.all() else len(self._reaching)
-        if maxima(self._comm, [count])[0] > _WIDEST / 4:
+        if maxima(self._comm, [count])[0] > _MOST_REACHING:
             return None
         return np.array(sorted(set().union(*self._comm.allgather(ghosts))), dtype=int)
 

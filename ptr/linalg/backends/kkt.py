@@ -6,7 +6,7 @@ from enum import Enum
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.linalg.backends.krylov import Krylov, factorisation
+from ptr.linalg.backends.krylov import WORKSPACE, Krylov, factorisation
 from ptr.linalg.curvature import Curvature
 from ptr.model.nlp import Nlp
 from ptr.runtime.matrices import Pattern, is_assembled, local_entries, pattern_key
@@ -15,7 +15,17 @@ from ptr.runtime.vectors import Array, sums
 
 # Waltz, Morales, Nocedal and Orban, section 3.7.
 _FIRST_PIVOT_TOLERANCE, _LAST_PIVOT_TOLERANCE, _REFINEMENTS = 1e-8, 0.1, 5
-_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+_PIVOT_TOLERANCE_GROWTH = 100  # each rise costs a factorisation, so there are only four
+_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)  # MUMPS's codes for which ICNTL(14) is the cure
+_WORKSPACE_GROWTH, _MOST_WORKSPACE = 4, 1e6  # in percent: delayed pivots can outgrow any estimate
+_STATUS, _NEGATIVE_PIVOTS, _NULL_PIVOTS = 1, 12, 28  # places in MUMPS's INFOG
+# Inertia needs 13 and 24. Scaling (8) must follow the values, which vary widely, and the analysis
+# must not look at them (6 and 12), as it serves every point.
+_CONTROLS = {13: 1, 24: 1, 8: 8, 6: 0, 12: 1}
+_SOLVE_ACCURACY = 1e-10  # if the user puts a Krylov method around the factors
+_REFINED, _ACCURATE = 1e-13, 1e-7  # residuals: one not worth refining, and one that a step can use
+_CONTRACTION = 0.2  # refinement that gains less than this has met rounding error
+_ROUNDING = 1e-12  # of |x|: a long solution leaves such a residual, however good it is
 
 
 class Inertia(Enum):
@@ -48,7 +58,7 @@ class KktSolver(Owner):
         self._key: object = None
         self._pattern: Pattern | None = None
         self._solver: Krylov | None = None
-        self._pivot_tolerance, self._workspace = _FIRST_PIVOT_TOLERANCE, 100
+        self._pivot_tolerance, self._workspace = _FIRST_PIVOT_TOLERANCE, WORKSPACE
 
     def obstacle(self, curvature: Curvature, jacobian: PETSc.Mat) -> str | None:
         """Why this matrix's inertia cannot be found, if it cannot."""
@@ -120,21 +130,20 @@ class KktSolver(Owner):
         if self._solver is None:
             settings = dict(factorisation(self._run, "cholesky"))
             if self.has_inertia:
-                # Inertia needs 13 and 24. Scaling (8) must follow the values, which vary widely.
-                controls = {13: 1, 24: 1, 14: self._workspace, 8: 8, 6: 0, 12: 1}
-                settings |= {f"mat_mumps_icntl_{k}": v for k, v in controls.items()}
+                settings |= {f"mat_mumps_icntl_{k}": v for k, v in _CONTROLS.items()}
+                settings["mat_mumps_icntl_14"] = self._workspace
                 settings["mat_mumps_cntl_1"] = self._pivot_tolerance
             self._solver = self.keep(Krylov(self._run, "kkt_", settings))
         self._solver.set_up(self._matrix)
         if not self.has_inertia or self._solver.describe() != "cholesky by mumps":
             return Inertia.RIGHT
         factor = self._solver.pc.getFactorMatrix()
-        code, negative, zero = (factor.getMumpsInfog(k) for k in (1, 12, 28))
+        code, negative, zero = map(factor.getMumpsInfog, (_STATUS, _NEGATIVE_PIVOTS, _NULL_PIVOTS))
         factor.destroy()
         if code < 0:
             self._discard()
-            if code in _OUT_OF_WORKSPACE and self._workspace < 1e6:
-                self._workspace *= 4
+            if code in _OUT_OF_WORKSPACE and self._workspace < _MOST_WORKSPACE:
+                self._workspace *= _WORKSPACE_GROWTH
                 return self._decompose()
             return Inertia.SINGULAR
         if negative > self._nlp.m:
@@ -182,7 +191,8 @@ class KktSolver(Owner):
         while not self._refine():
             if not self.has_inertia or self._pivot_tolerance >= _LAST_PIVOT_TOLERANCE:
                 return False
-            self._pivot_tolerance = min(100 * self._pivot_tolerance, _LAST_PIVOT_TOLERANCE)
+            raised = _PIVOT_TOLERANCE_GROWTH * self._pivot_tolerance
+            self._pivot_tolerance = min(raised, _LAST_PIVOT_TOLERANCE)
             self._discard()
             self._decompose()
         return True
@@ -192,18 +202,20 @@ class KktSolver(Owner):
         size = left = self._b.norm()
         self._b.copy(self._residual)
         for _ in range(1 + _REFINEMENTS):
-            if left <= 1e-13 * size:
+            if left <= _REFINED * size:
                 break
-            if self._solver is None or not self._solver.solve(self._residual, self._change, 1e-10):
+            if self._solver is None or not self._solver.solve(
+                self._residual, self._change, _SOLVE_ACCURACY
+            ):
                 return False
             self._x.axpy(1.0, self._change)
             self._matrix.mult(self._x, self._residual)
             self._residual.aypx(-1.0, self._b)
             before, left = left, self._residual.norm()
-            if not left < 0.2 * before:
+            if not left < _CONTRACTION * before:
                 break
-        # A long solution leaves a residual of rounding error, however good it is.
-        return math.isfinite(left) and left <= max(1e-7 * size, min(1e-12 * self._x.norm(), size))
+        rounding = min(_ROUNDING * self._x.norm(), size)
+        return math.isfinite(left) and left <= max(_ACCURATE * size, rounding)
 
     def describe(self) -> str:
         return (

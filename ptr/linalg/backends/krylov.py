@@ -11,6 +11,9 @@ from ptr.runtime.run import Run
 
 Settings = Mapping[str, Any]
 
+WORKSPACE = 100  # percent above MUMPS's estimate, which leaves out delayed pivots
+ZERO_PIVOT = "1e-100"  # PETSc's default is absolute, and takes a small row for a singular one
+
 # Two to three times as fast on 3D Laplacians as BoomerAMG's defaults or GAMG's.
 _BOOMERAMG = {
     "coarsen_type": "HMIS",
@@ -35,11 +38,11 @@ def factorisation(run: Run, kind: str, ordering: str = "nd") -> Settings:
         settings = {
             "pc_type": kind,
             "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": 100,
+            "mat_mumps_icntl_14": WORKSPACE,
         }
         return {"ksp_type": "preonly"} | settings
     settings = {"pc_type": kind, "pc_factor_mat_ordering_type": ordering}
-    settings["pc_factor_zeropivot"] = "1e-100"
+    settings["pc_factor_zeropivot"] = ZERO_PIVOT
     if run.comm.size > 1:
         settings = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in settings.items()}
     return {"ksp_type": "preonly"} | settings

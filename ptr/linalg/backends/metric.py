@@ -9,6 +9,8 @@ from ptr.model.nlp import Nlp
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
 
+_ACCURACY = 1e-10  # CG takes this solve for a fixed linear operator, and digits are cheap here
+
 
 class Metric(Owner):
     """A mass matrix M, or the identity at no cost. Results are valid until the next call."""
@@ -32,7 +34,7 @@ class Metric(Owner):
         """The Riesz representative."""
         if self.matrix is None:
             return gradient
-        self._solver.solve(gradient, self._representative, 1e-10)
+        self._solver.solve(gradient, self._representative, _ACCURACY)
         return self._representative
 
     def norm(self, v: PETSc.Vec) -> float:

@@ -23,7 +23,11 @@ from ptr.runtime.matrices import (
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import anywhere, comm_of, sums
 
-_SAMPLE = 30_000
+_SAMPLE, _PIECES = 30_000, 8  # entries in a piece, and pieces read: a few milliseconds' work
+_DENSE_WORK = 50  # products for each entry of J, above which the augmented system is cheaper
+_NEARLY_ALL = 1.01  # times the diagonal block's entries: the others are then too few to matter
+_FIT_ACCURACY = 1e-8  # J J' squares the condition number, so a loose solve is no projection
+_CG_PER_ROW, _SPARE_CG, _MOST_CG = 10, 100, 20_000  # rounding delays CG far beyond m iterations
 
 
 class _Normal(Projection):
@@ -82,7 +86,7 @@ class _Normal(Projection):
 
     def _fit(self, residual: PETSc.Vec, y: PETSc.Vec, rtol: float) -> None:
         self.jacobian.mult(residual, self._rows)
-        self._solve(self._rows, y, min(rtol, 1e-8))
+        self._solve(self._rows, y, min(rtol, _FIT_ACCURACY))
 
     def solvers(self) -> list[PETSc.KSP]:
         return [self._solver.ksp]
@@ -135,7 +139,8 @@ class ConjugateGradients(_Normal):
         return f"cg (J J', {self._solver.describe() if self._transposed else implicit})"
 
     def _analyse(self) -> None:
-        settings = {"ksp_type": "cg", "ksp_max_it": min(10 * self.nlp.m + 100, 20_000)}
+        limit = min(_CG_PER_ROW * self.nlp.m + _SPARE_CG, _MOST_CG)
+        settings = {"ksp_type": "cg", "ksp_max_it": limit}
         jacobian, chosen = self.jacobian, overridden(self.run, "normal_")
         sparse = is_assembled(jacobian) and (chosen or not has_dense_columns(jacobian))
         if sparse and not _has_empty_rows(jacobian):
@@ -165,10 +170,10 @@ def _has_empty_rows(jacobian: PETSc.Mat) -> bool:
 def has_dense_columns(jacobian: PETSc.Mat) -> bool:
     """Whether J J' would take far more work than J, judged from a sample of each rank's rows."""
     columns = block_pattern(jacobian)[1]
-    if stored(jacobian) > 1.01 * len(columns):
+    if stored(jacobian) > _NEARLY_ALL * len(columns):
         columns = jacobian.getValuesCSR()[1]
     pieces = np.array_split(columns, 1 + len(columns) // _SAMPLE)
-    sample = np.concatenate(pieces[:: 1 + len(pieces) // 8])
+    sample = np.concatenate(pieces[:: 1 + len(pieces) // _PIECES])
     counts = np.unique(sample, return_counts=True)[1]
     work, entries = sums(comm_of(jacobian), [counts @ counts, len(sample)])
-    return bool(work > 50 * entries)
+    return bool(work > _DENSE_WORK * entries)

@@ -10,6 +10,8 @@ from ptr.runtime.matrices import Pattern, is_assembled
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, maxima
 
+_FLOOR = 1e-8  # of the largest diagonal entry: a variable without curvature still needs a scale
+
 
 class PenaltyPreconditioner(Owner):
     """Jacobi by default, which needs the diagonal alone, and nothing for a shell Jacobian.
@@ -45,7 +47,7 @@ class PenaltyPreconditioner(Owner):
         squares.multTranspose(self._weights, self._out)
         squares.destroy()
         sizes = np.abs(diagonal.array_r) + self._out.array_r
-        floor = 1e-8 * maxima(self._run.comm, [sizes.max(initial=0.0)])[0] or 1.0
+        floor = _FLOOR * maxima(self._run.comm, [sizes.max(initial=0.0)])[0] or 1.0
         diagonal.array[:] = np.maximum(sizes, floor)
         first, last = diagonal.getOwnershipRange()
         layout, rows = (diagonal.getSizes(),) * 2, np.arange(last - first)

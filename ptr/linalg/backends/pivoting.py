@@ -12,9 +12,9 @@ from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import local_entries
 from ptr.runtime.vectors import Array, comm_of
 
-LARGEST = 500_000
-_THRESHOLD = 0.5
-_NEGLIGIBLE = 1e-12
+LARGEST = 500_000  # entries: elimination in Python takes seconds at this size
+_THRESHOLD = 0.5  # of a row's largest entry: strict, as the basis must stay well conditioned
+_NEGLIGIBLE = 1e-12  # of a row's first size: what cancellation leaves of a dependent row
 
 
 def choose_basis(jacobian: PETSc.Mat) -> Array | None:

@@ -11,7 +11,11 @@ from ptr.linalg.backends.metric import Metric
 from ptr.model.nlp import Nlp
 from ptr.runtime.vectors import EPSILON, sums
 
-_PASSES = 6
+_PASSES = 6  # of refinement: a solver that needs more has hardly a correct digit
+_CONTRACTION = 0.5  # a pass that gains less than this has met rounding error
+# The share of |c| that a step may leave: at full rank, and at any rank, with room for rounding.
+_LEFT_AT_FULL_RANK, _LEFT_AT_ANY_RANK = 0.1, 1.01
+_HARMLESS = 1e-4  # of the residual: a range-space part that may stay when refinement stops
 
 
 class Projection(Backend):
@@ -53,12 +57,12 @@ class Projection(Backend):
             self.jacobian.mult(step, self._c_work)
             self._c_work.axpy(1.0, c)
             left = self._c_work.norm()
-            if left <= rtol * size or not left < 0.5 * before:
+            if left <= rtol * size or not left < _CONTRACTION * before:
                 break
             before = left
             self._shortest(self._c_work, self._x_work, rtol * size / left)
             step.axpy(-1.0, self._x_work)
-        if not left <= (0.1 if self.full_rank else 1.01) * size:
+        if not left <= (_LEFT_AT_FULL_RANK if self.full_rank else _LEFT_AT_ANY_RANK) * size:
             self.fail("the Jacobian is rank deficient or too ill-conditioned")
             if not math.isfinite(left):
                 step.zeroEntries()
@@ -85,10 +89,10 @@ class Projection(Backend):
                 residual.axpy(-1.0, self._x_work)
             left = residual.array_r @ residual.array_r
             removed, left = np.sqrt(sums(self.run.comm, [square, left]))
-            if not removed < 0.5 * previous:
+            if not removed < _CONTRACTION * previous:
                 if math.isfinite(square):
                     residual.axpy(1.0, self._x_work)
-                if not removed <= 1e-4 * math.hypot(first, left) < math.inf:
+                if not removed <= _HARMLESS * math.hypot(first, left) < math.inf:
                     self.fail("refinement does not converge")
                 return
             if y is not None:

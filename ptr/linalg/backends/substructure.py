@@ -4,18 +4,21 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.linalg.backends.interface import Interface, joined
-from ptr.linalg.backends.krylov import Krylov
+from ptr.linalg.backends.krylov import ZERO_PIVOT, Krylov
 from ptr.runtime.matrices import Pattern
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
 from ptr.runtime.vectors import Array, maxima, sums
 
-_WIDEST_BAND = 100
+_WIDEST_BAND = 100  # in a wider band, the natural order fills in more than MUMPS's would
+_SAMPLED_ROWS, _SAMPLED_ENTRIES = 100, 20  # for the bandwidth, as rows are read one by one
+_BACKGROUND = 1e-200  # keeps a decaying response out of slow subnormal numbers
+_ACCURACY = 1e-12  # if the user puts a Krylov method in place of the factors
 _SETTINGS = {
     "ksp_type": "preonly",
     "pc_type": "cholesky",
     "pc_factor_mat_ordering_type": "natural",
-    "pc_factor_zeropivot": "1e-100",
+    "pc_factor_zeropivot": ZERO_PIVOT,
 }
 
 
@@ -57,8 +60,9 @@ class Substructured(Owner):
         """How far back a row of J J' reaches, on average over a sample."""
         block, transposed = self._interface.block, self._interface.transposed
         height, reaches = block.getSize()[0], [0]
-        for row in range(0, height, 1 + height // 100):
-            reaches.append(row - min(transposed.getRow(j)[0][0] for j in block.getRow(row)[0][:20]))
+        for row in range(0, height, 1 + height // _SAMPLED_ROWS):
+            columns = block.getRow(row)[0][:_SAMPLED_ENTRIES]
+            reaches.append(row - min(transposed.getRow(j)[0][0] for j in columns))
         return float(np.mean(reaches))
 
     def factor(self) -> None:
@@ -70,7 +74,7 @@ class Substructured(Owner):
         if not self._u.getSize():
             return
         for row, response in zip(rows, self._responses, strict=True):
-            self._work.fill(1e-200)  # keeps a decaying response out of slow subnormal numbers
+            self._work.fill(_BACKGROUND)
             self._work[row] = 1.0
             self._solve_locally(self._work, response)
         corner = self._responses[:, rows]
@@ -114,7 +118,7 @@ class Substructured(Owner):
         if len(b):
             source = PETSc.Vec().createWithArray(b, comm=PETSc.COMM_SELF)
             target = PETSc.Vec().createWithArray(x, comm=PETSc.COMM_SELF)
-            if not self._local.solve(source, target, 1e-12):
+            if not self._local.solve(source, target, _ACCURACY):
                 x[:] = np.nan
             source.destroy()
             target.destroy()
@@ -127,7 +131,7 @@ class Substructured(Owner):
         reduced = np.zeros(self._u.getSize())
         reduced[self._mine] = self._schur @ solution[self._interface.rows]
         self._coarse_b.array[:] = sums(self._run.comm, reduced)
-        self._coarse.solve(self._coarse_b, self._u, 1e-12)
+        self._coarse.solve(self._coarse_b, self._u, _ACCURACY)
         rows, columns, values = self._coupling
         forces = np.bincount(rows, values * self._u.array_r[columns], len(reduced))[self._mine]
         solution -= np.dot(forces.astype(float), self._responses, out=self._work)
