@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ptr.model import checks
 from ptr.model.nlp import Box, HessianSource, Nlp, Point
 from ptr.model.problem import Problem
+from ptr.runtime.conversion import Reader, is_stored
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import Copy, Pattern, is_assembled, shell
 from ptr.runtime.resources import Owner
@@ -17,7 +18,6 @@ from ptr.runtime.run import Run
 from ptr.runtime.vectors import anywhere, maxima, plain, sums
 
 _SAME_VALUE = 1e-10  # ranks may add up one objective in different orders
-_CONVERTIBLE = ("dense", "baij")
 
 
 class Evaluator(Nlp):
@@ -29,6 +29,9 @@ class Evaluator(Nlp):
             checks.check_parts(problem)
         self.variables, self.rows = problem.start, self._make_rows()
         self.metric, self.preconditioner = problem.inner_product, problem.state_preconditioner
+        if self.metric is not None and is_stored(self.metric):
+            self.metric = self.keep(Reader()).read(self.metric)
+        self._readers = {name: self.keep(Reader()) for name in ("jacobian", "hessian")}
         self.constant_objective = problem.objective is None
         self._stand_ins: dict[str, PETSc.Mat] = {}
         self._read_structure()
@@ -43,7 +46,7 @@ class Evaluator(Nlp):
     @property
     def assembled(self) -> bool:
         """Whether the Jacobian will have entries to read."""
-        return self.problem.jacobian_matrix is None or _is_stored(self.problem.jacobian_matrix)
+        return self.problem.jacobian_matrix is None or is_stored(self.problem.jacobian_matrix)
 
     def _make_rows(self) -> PETSc.Vec:
         problem = self.problem
@@ -167,15 +170,9 @@ class Evaluator(Nlp):
             matrix = returned
             with self.run.team.together():
                 checks.check_matrix(name, matrix, left, self.variables)
-        stored = _is_stored(matrix)
-        # Only the ranks that set values know of them, so all must agree to assemble.
-        if stored and anywhere(self.run.comm, not matrix.assembled):
+        if is_stored(matrix):
             with self.run.timing("derivatives"):
-                matrix.assemble()
-        if is_assembled(matrix):
-            return matrix
-        if stored:
-            return self.stand_in(name, matrix.convert("aij", PETSc.Mat()))
+                return self._readers[name].read(matrix)
 
         def guarded(product: Callable[..., Any]) -> Callable[..., Any]:
             return lambda v, out: self.call("derivatives", product, v, out)
@@ -192,10 +189,6 @@ class Evaluator(Nlp):
             self.release(self._stand_ins.get(name))
             self._stand_ins[name] = self.keep(matrix)
         return self._stand_ins[name]
-
-
-def _is_stored(matrix: PETSc.Mat) -> bool:
-    return is_assembled(matrix) or matrix.getType().endswith(_CONVERTIBLE)
 
 
 def _is_finite(matrix: PETSc.Mat) -> bool:

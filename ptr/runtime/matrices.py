@@ -1,30 +1,23 @@
 """Making PETSc matrices from arrays and from functions."""
 
 from collections.abc import Callable
-from itertools import count
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array, comm_of
+from ptr.runtime.sparsity import mark_private, pattern_digest
+from ptr.runtime.sparsity import pattern_key as pattern_key
+from ptr.runtime.vectors import Array
 
 Product = Callable[[PETSc.Vec, PETSc.Vec], object]
 Sizes = tuple[tuple[int, int], tuple[int, int]]
-_SERIALS = count()
 
 
 def is_assembled(matrix: PETSc.Mat) -> bool:
-    """Whether the entries can be read, as opposed to a matrix that only multiplies."""
+    """Whether it is AIJ, as every matrix with entries is by the time that a method sees it."""
     return matrix.getType() in ("seqaij", "mpiaij")
-
-
-def pattern_key(matrix: PETSc.Mat) -> tuple[int, int]:
-    """Changes when the pattern may have: PETSc never drops a stored entry. Collective."""
-    if matrix.getAttr("ptr_serial") is None:  # addresses are reused, so they cannot tell
-        matrix.setAttr("ptr_serial", next(_SERIALS))
-    return matrix.getAttr("ptr_serial"), comm_of(matrix).allreduce(stored(matrix), MPI.SUM)
 
 
 def local_entries(matrix: PETSc.Mat) -> tuple[Array, Array, Array]:
@@ -59,7 +52,7 @@ class Pattern(Owner):
         self._starts = starts.astype(PETSc.IntType)
         self._columns = (unique % max(width, 1)).astype(PETSc.IntType)
         csr = (self._starts, self._columns, np.zeros(len(unique)))
-        self.matrix = self.keep(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
+        self.matrix = self.keep(mark_private(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)))
 
     def fill(self, values: Array) -> PETSc.Mat:
         """Collective."""
@@ -73,17 +66,20 @@ class Copy(Owner):
     """A copy of an assembled matrix that keeps its storage while the pattern stays."""
 
     def __init__(self) -> None:
-        self._key: tuple[int, int] | None = None
+        self._digest: int | None = None
         self._matrix: PETSc.Mat | None = None
 
     def of(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Collective."""
-        key = pattern_key(matrix)
-        if self._matrix is not None and key == self._key:
+        digest = pattern_digest(matrix)
+        if self._matrix is not None and digest == self._digest:
             matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         else:
             self.release(self._matrix)
-            self._key, self._matrix = key, self.keep(matrix.duplicate(copy=True))
+            self._digest, self._matrix = (
+                digest,
+                self.keep(mark_private(matrix.duplicate(copy=True))),
+            )
         return self._matrix
 
 

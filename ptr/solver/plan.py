@@ -6,8 +6,8 @@ import numpy as np
 
 from ptr.linalg.structure import is_small
 from ptr.model.evaluator import Evaluator
+from ptr.runtime.conversion import is_stored
 from ptr.runtime.errors import InputError
-from ptr.runtime.matrices import is_assembled
 from ptr.runtime.vectors import anywhere
 
 _EQUALITIES_ONLY = ("sqp", "etr", "vardi")
@@ -69,7 +69,7 @@ def _hessian(user: Evaluator, method: str) -> str:
 
 def _check_vardi(user: Evaluator, hessian: str) -> None:
     matrix = user.problem.hessian_matrix
-    assembled = matrix is not None and is_assembled(matrix)
+    assembled = matrix is not None and is_stored(matrix)
     if hessian == "differences" or not assembled or not user.run.has("mumps"):
         raise InputError(
             "method 'vardi' needs a quasi-Newton Hessian, or an assembled one and MUMPS: use 'sqp'"

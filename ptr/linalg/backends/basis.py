@@ -17,6 +17,7 @@ from ptr.model.nlp import Nlp
 from ptr.runtime.archive import Archive
 from ptr.runtime.matrices import Product, is_assembled, pattern_key, shell
 from ptr.runtime.resources import Owner
+from ptr.runtime.sparsity import mark_private
 from ptr.runtime.vectors import Array, anywhere, gather
 
 _GRAM_ACCURACY = 1e-4  # Z'Z only preconditions, but CG needs much the same operator each time
@@ -131,7 +132,8 @@ class Basis(Backend):
             return self.jacobian.createSubMatrix(self._rows, self._columns, self._block)
         self._parts.release(self._block)
         self._key = key
-        self._block = self._parts.keep(self.jacobian.createSubMatrix(self._rows, self._columns))
+        block = self.jacobian.createSubMatrix(self._rows, self._columns)
+        self._block = self._parts.keep(mark_private(block))
         return self._block
 
     def _shell_products(self) -> tuple[Product, Product]:

@@ -1,0 +1,142 @@
+"""Reading an AIJ matrix's pattern in place, and telling when it has changed.
+
+petsc4py has no nonzero state, and reaches the block beside the diagonal only by copying every
+entry, so this module calls PETSc's public C functions.
+"""
+
+import ctypes
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from itertools import count
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.runtime.vectors import Array, comm_of
+
+_INTEGER = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+_SERIALS = count()
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """One rank's checksums of a pattern, with PETSc's counters at the time."""
+
+    nonzero_state: int
+    object_state: int
+    checksums: tuple[int, ...]
+
+
+def pattern_digest(matrix: PETSc.Mat) -> int:
+    """Equal for matrices that store the same entries in the same places. Collective."""
+    return _combined(matrix, _read(matrix).checksums)
+
+
+def pattern_key(matrix: PETSc.Mat) -> tuple[int, int]:
+    """Stays while PETSc can reuse a transpose, product or factor of this matrix. Collective.
+
+    The nonzero state alone cannot tell: `MatCopy` and `MatAXPY` can take it back to an old value.
+    """
+    if matrix.getAttr("ptr_serial") is None:  # addresses are reused, so they cannot tell
+        matrix.setAttr("ptr_serial", next(_SERIALS))
+    reading = _read(matrix)
+    key = _combined(matrix, (reading.nonzero_state, *reading.checksums))
+    return matrix.getAttr("ptr_serial"), key
+
+
+def mark_private(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Says that only ptr writes to it, so that new values are no reason to read its pattern."""
+    matrix.setAttr("ptr_private", True)
+    return matrix
+
+
+def row_lengths(matrix: PETSc.Mat) -> Array:
+    """The number of entries in each of this rank's rows."""
+    with _blocks(matrix) as blocks:
+        return np.asarray(sum(np.diff(starts) for starts, _, _ in blocks))
+
+
+def column_lengths(matrix: PETSc.Mat) -> Array:
+    """The number of entries, on all ranks, in each of this rank's columns. Collective."""
+    totals = matrix.createVecRight()
+    with _blocks(matrix) as ((_, near, _), *others):
+        totals.array[:] = np.bincount(near, minlength=totals.getLocalSize())
+        for _, far, numbers in others:
+            counts = np.bincount(far, minlength=len(numbers)).astype(float)
+            totals.setValues(numbers.copy(), counts, PETSc.InsertMode.ADD_VALUES)
+    totals.assemble()
+    lengths = np.array(totals.array_r)
+    totals.destroy()
+    return lengths
+
+
+def _combined(matrix: PETSc.Mat, numbers: tuple[int, ...]) -> int:
+    comm = comm_of(matrix)
+    return int(comm.allreduce(hash((comm.rank, *numbers))))
+
+
+def _read(matrix: PETSc.Mat) -> _Reading:
+    nonzero_state = ctypes.c_int64()
+    _call("MatGetNonzeroState", ctypes.c_void_p(matrix.handle), ctypes.byref(nonzero_state))
+    states = (nonzero_state.value, 0 if matrix.getAttr("ptr_private") else matrix.stateGet())
+    reading: _Reading | None = matrix.getAttr("ptr_reading")
+    if reading is None or (reading.nonzero_state, reading.object_state) != states:
+        with _blocks(matrix) as blocks:
+            checksums = tuple(zlib.crc32(part.data) for block in blocks for part in block)
+        reading = _Reading(*states, checksums)
+        matrix.setAttr("ptr_reading", reading)
+    return reading
+
+
+@contextmanager
+def _blocks(matrix: PETSc.Mat) -> Iterator[list[tuple[Array, Array, Array]]]:
+    """Row starts and columns of the diagonal block, then of any other with its global columns.
+
+    The arrays are PETSc's own, and must not leave the `with` block.
+    """
+    near, none = ctypes.c_void_p(matrix.handle), np.zeros(0, PETSc.IntType)
+    with ExitStack() as stack:
+        if matrix.getType() == "seqaij":
+            yield [(*stack.enter_context(_rows(near)), none)]
+            return
+        whole, near, far = near, ctypes.c_void_p(), ctypes.c_void_p()
+        numbers, height, width = ctypes.c_void_p(), _INTEGER(), _INTEGER()
+        _call("MatMPIAIJGetSeqAIJ", whole, *map(ctypes.byref, (near, far, numbers)))
+        _call("MatGetSize", far, ctypes.byref(height), ctypes.byref(width))
+        yield [
+            (*stack.enter_context(_rows(near)), none),
+            (*stack.enter_context(_rows(far)), _view(numbers, width.value)),
+        ]
+
+
+@contextmanager
+def _rows(block: ctypes.c_void_p) -> Iterator[tuple[Array, Array]]:
+    height, starts, columns, done = _INTEGER(), ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_int()
+    as_stored = (_INTEGER(0), 0, 0)  # counted from zero, neither symmetrised nor compressed
+    arguments = (block, *as_stored, *map(ctypes.byref, (height, starts, columns, done)))
+    _call("MatGetRowIJ", *arguments)
+    try:
+        offsets = _view(starts, height.value + 1)
+        yield offsets, _view(columns, int(offsets[-1]))
+    finally:
+        _call("MatRestoreRowIJ", *arguments)
+
+
+def _view(address: ctypes.c_void_p, length: int) -> Array:
+    if not address.value or not length:
+        return np.zeros(length, PETSc.IntType)
+    return np.ctypeslib.as_array(ctypes.cast(address, ctypes.POINTER(_INTEGER)), (length,))
+
+
+def _call(function: str, *arguments: object) -> None:
+    if code := getattr(_library(), function)(*arguments):
+        raise PETSc.Error(code)
+
+
+@cache
+def _library() -> ctypes.PyDLL:
+    """Through petsc4py's own module, so it is the PETSc that is running."""
+    return ctypes.PyDLL(PETSc.__file__)
