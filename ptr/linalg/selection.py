@@ -12,6 +12,7 @@ from ptr.linalg.backends.base import Backend, Breakdown
 from ptr.linalg.backends.basis import Basis
 from ptr.linalg.backends.dense import Dense
 from ptr.linalg.backends.metric import Metric
+from ptr.linalg.backends.mumps import MumpsFailure
 from ptr.linalg.backends.normal import Cholesky, ConjugateGradients
 from ptr.linalg.structure import Structure
 from ptr.model.nlp import Nlp
@@ -129,6 +130,7 @@ class Fallbacks(Backend):
         if exact_normal_step and self._waiting not in ([], ["dense"]):
             raise InputError("the 'levenberg' normal step needs the 'dense' back end")
         self.choice = "none"
+        self._tried: set[str] = set()
         self.current = self._next() if self._waiting else self.keep(Unconstrained(nlp))
 
     @property
@@ -137,6 +139,7 @@ class Fallbacks(Backend):
 
     def _next(self) -> Backend:
         self.choice = self._waiting.pop(0)
+        self._tried.add(self.choice)
         backend = self.keep(BACKENDS[self.choice](self.nlp))
         if not self._waiting:
             backend.make_last_resort()
@@ -157,11 +160,20 @@ class Fallbacks(Backend):
                 if not prepared:
                     self.current.prepare(self._jacobian)
                 return getattr(self.current, operation)(*arguments)
-            except Breakdown as reason:
+            except (Breakdown, MumpsFailure) as reason:
+                if isinstance(reason, MumpsFailure):
+                    self._turn_to_cg()
+                if not self._waiting:
+                    raise
                 self.run.note(f"back end {self.choice} gave way to {self._waiting[0]}: {reason}")
                 self.release(self.current)
                 self.current = self._next()
                 prepared = operation == "prepare"
+
+    def _turn_to_cg(self) -> None:
+        """Where one factorisation did not fit, the next would hardly do so. CG needs none."""
+        if self.nlp.metric is None and "cg" not in self._tried:
+            self._waiting = list(dict.fromkeys(["cg", *self._waiting]))
 
     def prepare(self, jacobian: PETSc.Mat) -> None:
         self._jacobian = jacobian

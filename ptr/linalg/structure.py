@@ -10,6 +10,8 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import sums
 
 _USUAL_ROW_SUM, _ROW_SUM_SPREAD = 0.4, 0.61  # of the diagonal: from just below 0 to just above 1
+_HEAVIEST = 1.75  # of the diagonal: the other entries' sizes in a row of quadratic elements
+_SAMPLED_ROWS = 500  # PETSc sums no sizes by row, so rows are read one by one
 _MOST_ROWS = 0.9  # boundary conditions may take the others
 
 
@@ -41,7 +43,7 @@ class Structure:
         self.pde = nlp.states is not None or (self.square and nlp.preconditioner is not None)
         self.separate_basis = run.options.null_space != "backend"
         self.too_large_to_factor = (
-            not run.has("mumps") and nlp.m > run.thresholds.redundant_augmented
+            not run.has("mumps") and nlp.m > run.thresholds.redundant_factorisation
         )
 
     @property
@@ -60,4 +62,15 @@ class Structure:
             ratios = row_sums.array_r / np.where(entries == 0, np.nan, entries)
             dominated = np.count_nonzero(np.abs(ratios - _USUAL_ROW_SUM) < _ROW_SUM_SPREAD)
             negative, dominated = sums(nlp.run.comm, [np.count_nonzero(entries < 0), dominated])
-        return bool(negative in (0, nlp.m) and dominated > _MOST_ROWS * nlp.m)
+        return bool(negative in (0, nlp.m) and dominated > _MOST_ROWS * nlp.m) and self._is_light()
+
+    def _is_light(self) -> bool:
+        """Whether the rows' small sums come from small entries, and not from cancellation."""
+        jacobian, light = self.nlp.jacobian, 0
+        first, last = jacobian.getOwnershipRange()
+        sample = np.random.default_rng(0).integers(self.m, size=_SAMPLED_ROWS)
+        for row in sample[(first <= sample) & (sample < last)]:
+            columns, values = jacobian.getRow(row)
+            sizes, own = np.abs(values), columns == row
+            light += sizes[~own].sum() <= _HEAVIEST * sizes[own].sum()
+        return bool(sums(self.nlp.run.comm, [light])[0] > _MOST_ROWS * _SAMPLED_ROWS)

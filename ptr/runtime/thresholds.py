@@ -73,14 +73,11 @@ class Thresholds:
         "`auto` tries other methods after a failure",
         "One attempt, as the others may not fit in memory or in time",
     )
-    redundant_cholesky: float = _switch(
-        200_000, "constraints", "Without MUMPS, every rank factors the whole of JJᵀ", "It gives way"
-    )
-    redundant_augmented: float = _switch(
+    redundant_factorisation: float = _switch(
         300_000,
         "constraints",
-        "Without MUMPS, the last resort factors the whole augmented matrix on every rank",
-        "The last resort is CG",
+        "Without MUMPS, every rank factors the whole of JJᵀ or of the augmented matrix",
+        "CG takes over",
     )
 
     @classmethod

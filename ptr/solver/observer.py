@@ -66,7 +66,7 @@ class Observer(Owner):
 
     def save(self, supervisor: Supervisor) -> None:
         """A failure must not cost the user the solve, so it becomes a note."""
-        if self._saved_iteration != supervisor.iteration:
+        if supervisor.resumable and self._saved_iteration != supervisor.iteration:
             try:
                 restart.save(supervisor, self.history)
             except OSError as error:

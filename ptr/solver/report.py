@@ -42,11 +42,13 @@ def conclude(supervisor: Supervisor, status: Status, history: list[Progress]) ->
             status = Status.CONVERGED if verdict.converged else Status.STALLED
         worst = [] if verdict.feasible else _most_violated(supervisor, point)
         names = ", ".join(f"{name} by {amount:.3g}" for name, amount in worst)
+        failed = supervisor.failure and status is Status.STALLED
+        message = f"{supervisor.failure}." if failed else _MESSAGES[status]
         with run.timing("other"):
             seconds = run.comm.bcast(run.seconds)
         return Result(
             status=status,
-            message=_MESSAGES[status] + f" Most violated: {names}." * (status is Status.INFEASIBLE),
+            message=message + f" Most violated: {names}." * (status is Status.INFEASIBLE),
             method=supervisor.best.rank.method,
             backend=supervisor.best.rank.backend,
             notes=list(run.notes),

@@ -1,11 +1,13 @@
 """The supervisor: it runs phases, and carries out the transitions between them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from petsc4py import PETSc
 
+from ptr.linalg.backends.mumps import MumpsFailure
 from ptr.methods.presets import RESTORATION
 from ptr.model.evaluator import Evaluator
 from ptr.runtime.archive import Archive
@@ -58,9 +60,15 @@ class _State:
 
 
 class Supervisor(Owner):
-    """`verdict` is on the point of the current `phase`. Every call is collective."""
+    """`verdict` is on the point of the current `phase`. Every call is collective.
+
+    `failure` says why the linear algebra cannot go on, if it cannot, and `resumable` whether the
+    phase had got far enough by then to be saved.
+    """
 
     phase: Phase
+    failure = ""
+    resumable = True
 
     def __init__(self, user: Evaluator) -> None:
         self.user, self.run, self._plan, self._state = user, user.run, plan(user), _State()
@@ -80,7 +88,7 @@ class Supervisor(Owner):
     def supervise(self, observe: Callable[["Supervisor"], Status | None]) -> Status:
         """Runs the solve to its end. `observe` sees every iteration, and may end it."""
         status = self._limit(observe(self))
-        while status is None:
+        while status is None and not self.failure:
             self.phase.termination.record(self.verdict)
             if event := self._event_before_iteration():
                 status = self._handle(event)
@@ -89,10 +97,21 @@ class Supervisor(Owner):
                 status = self._handle(self._event_when_stuck(stuck))
             stop = observe(self)
             status = status or self._limit(stop)
-        return status
+        return Status.STALLED if status is None or self.failure else status
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        """A failure of MUMPS that no fallback has caught ends the solve, with its best point."""
+        try:
+            yield
+        except MumpsFailure as failure:
+            self.failure = str(failure)
+            self.run.note(self.failure)
 
     def _iterate(self) -> Status | None:
-        state, stuck = self._state, self.phase.iterate(self.verdict)
+        state, stuck = self._state, None
+        with self._guarded():
+            stuck = self.phase.iterate(self.verdict)
         state.iteration += 1
         self._judge()
         if stuck is Status.INFEASIBLE:
@@ -186,7 +205,7 @@ class Supervisor(Owner):
 
     def _check_curvature(self) -> Status | None:
         state = self._state
-        with Owner() as owner:
+        with Owner() as owner, self._guarded():
             lower = owner.new_vector(self._origin)
             if not leave_saddle(self.user, self.phase.point, self.test.y, lower):
                 return Status.CONVERGED
@@ -218,7 +237,9 @@ class Supervisor(Owner):
         x.copy(self._origin)
         self.release(previous)
         state.method, state.hessian, state.push = attempt.method, attempt.hessian, push
-        self.phase.start(y)
+        with self._guarded():
+            self.phase.start(y)
+        self.resumable = not self.failure
         self._judge()
 
     def _judge(self) -> None:
@@ -245,7 +266,9 @@ class Supervisor(Owner):
         if not same_test:  # what passed the old stopping test may fail this one
             self.best.forget()
             self.phase.termination.forget_convergence()
-        resumed = self.phase.resume()
+        resumed = True  # MUMPS is called only once the point has been evaluated
+        with self._guarded():
+            resumed = self.phase.resume()
         if resumed:
             self._judge()
         return resumed

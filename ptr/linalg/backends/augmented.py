@@ -25,7 +25,7 @@ class Augmented(Projection):
 
     def __init__(self, nlp: Nlp) -> None:
         super().__init__(nlp)
-        self._kkt = self.keep(KktSolver(nlp))
+        self._kkt = self.keep(KktSolver(nlp, definite=True, essential=True))
         self._unused_x, self._unused_y = self.new_vector(nlp.variables), self.new_vector(nlp.rows)
         self._typical_mass = 1.0
         if nlp.metric is not None:

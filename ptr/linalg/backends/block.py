@@ -1,18 +1,22 @@
 """Solves with a square block B of the Jacobian, and with its transpose."""
 
 import math
+from typing import Any
 
 from petsc4py import PETSc
 
-from ptr.linalg.backends.krylov import Krylov, factorisation, multigrid
+from ptr.linalg.backends.krylov import Krylov, chosen, factorisation, is_given, multigrid
 from ptr.model.nlp import Nlp
+from ptr.runtime.conversion import as_aij, is_stored
 from ptr.runtime.matrices import is_assembled, pattern_key, shell
 from ptr.runtime.resources import Owner
+from ptr.runtime.run import Run
 from ptr.runtime.vectors import scramble
 
 _MULTIGRID_LIMIT = 100  # iterations: multigrid that needs more does not suit the block
 _UNPRECONDITIONED_LIMIT = 10_000  # PETSc's default, as nothing is known of the convergence
-_KRYLOV = {"ksp_norm_type": "unpreconditioned", "ksp_max_it": _MULTIGRID_LIMIT}
+# The methods that can stop on the true residual. Others keep the norm that PETSc gives them.
+_TRUE_RESIDUAL = ("cg", "fcg", "gmres", "fgmres", "lgmres", "bcgs", "cgs", "richardson")
 _ASYMMETRY = 1e-10  # what rounding leaves between B v and B'v, with room for cancellation
 _TELLING_ITERATIONS = 3  # fewer say nothing about the rate of convergence
 _STALE = 3  # times the least cost of a digit: by then a new hierarchy pays for itself
@@ -24,6 +28,15 @@ def is_symmetric(matrix: PETSc.Mat, probe: PETSc.Vec, *work: PETSc.Vec) -> bool:
     matrix.multTranspose(probe, work[1])
     work[1].axpy(-1.0, work[0])
     return bool(work[1].norm() <= _ASYMMETRY * work[0].norm())
+
+
+def _method(run: Run, kind: str) -> dict[str, Any]:
+    """Our norm is left out where it would contradict the user's method or side."""
+    settings = {"ksp_type": kind, "ksp_max_it": _MULTIGRID_LIMIT}
+    suits = chosen(run, "state_", "ksp_type", kind) in _TRUE_RESIDUAL
+    if suits and not is_given(run, "state_", "ksp_pc_side"):
+        settings["ksp_norm_type"] = "unpreconditioned"
+    return settings
 
 
 class Factored(Owner):
@@ -73,7 +86,7 @@ class Iterated(Owner):
         self._parts = self.keep(Owner())
         self._solvers: dict[bool, Krylov] = {}
         self._key: object = None
-        self._definite, self._stale = True, False
+        self._definite, self._stale, self._lasting = True, False, True
         self._fewest = float("inf")
 
     def prepare(self, block: PETSc.Mat) -> None:
@@ -81,7 +94,7 @@ class Iterated(Owner):
         self._symmetric = is_symmetric(block, self._probe, self._first, self._second)
         key = (self._symmetric, is_assembled(block) and pattern_key(block))
         self._aged = True
-        if key != self._key or self._stale:
+        if key != self._key or self._stale or not self._lasting:
             self._key = key
             self._forget()
         elif True in self._solvers and is_assembled(block):
@@ -96,6 +109,8 @@ class Iterated(Owner):
         """B' gets a solver of its own, since few multigrid cycles can be transposed."""
         keep, matrix, given = self._parts.keep, self._block, self._given
         source = given if isinstance(given, PETSc.Mat) else None
+        if source is not None and not is_assembled(source) and is_stored(source):
+            source = keep(as_aij(source))
         if transposed:
             source = source and keep(source.transpose(PETSc.Mat()))
             if is_assembled(matrix):
@@ -103,7 +118,7 @@ class Iterated(Owner):
             else:
                 matrix = keep(shell(self._probe, self._probe, matrix.multTranspose, matrix.mult))
         conjugate = self._symmetric and self._definite
-        settings = {**_KRYLOV, "ksp_type": "cg" if conjugate else "gmres"}
+        settings = _method(self._run, "cg" if conjugate else "gmres")
         apply = None
         if isinstance(given, PETSc.PC):
             settings["ksp_max_it"] = _UNPRECONDITIONED_LIMIT
@@ -113,11 +128,16 @@ class Iterated(Owner):
                     (given.applyTranspose if transposed else given.apply)(b, x)
 
         elif is_assembled(source or matrix):
-            settings |= multigrid(self._run)
+            settings |= multigrid(self._run, "state_")
         else:
             settings |= {"pc_type": "none", "ksp_max_it": _UNPRECONDITIONED_LIMIT}
         solver = keep(Krylov(self._run, "state_", settings, preconditioner=apply))
         solver.set_up(matrix, source)
+        # An old preconditioner is harmless only to a method that corrects for it.
+        # Richardson's does not: PETSc hands its whole iteration to the PC, with the old matrix.
+        corrects = solver.checks_residual and solver.ksp.getType() != "richardson"
+        options = PETSc.Options(solver.ksp.getOptionsPrefix())
+        self._lasting = options.getBool("ksp_reuse_preconditioner", corrects)
         solver.pc.setReusePreconditioner(True)
         return solver
 

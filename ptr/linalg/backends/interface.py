@@ -12,6 +12,7 @@ from ptr.runtime.vectors import Array, comm_of, fetch, maxima
 
 _WIDEST = 48  # interface rows on a rank: each costs a solve, and a vector of the block's length
 _MOST_REACHING = _WIDEST / 4  # rows with ghosts, each of which draws a few more into the interface
+_NEIGHBOURS = 2  # ranks that may use one column: it couples each of their rows to all the others
 _SEARCHED = 400  # rows read one by one for ghosts, before a copy of them all is the quicker way
 
 
@@ -22,7 +23,8 @@ class Interface(Owner):
     Otherwise it is a copy of the rank's rows.
 
     Attributes:
-        narrow: Whether few rows use shared columns, on every rank. If not, nothing else is set.
+        narrow: Whether few rows use shared columns, on every rank, and few ranks use each column.
+            Then the interface system grows only linearly with the ranks.
         rows: This rank's such rows.
     """
 
@@ -39,7 +41,11 @@ class Interface(Owner):
         if ghosts is not None:
             rows = self._rows_of_block()
         self.rows = np.array(sorted(rows), dtype=int)
-        self.narrow = bool(maxima(self._comm, [len(rows)])[0] <= _WIDEST)
+        self.narrow = bool(maxima(self._comm, [len(rows)])[0] <= _WIDEST) and self._is_pairwise()
+
+    def _is_pairwise(self) -> bool:
+        used = np.concatenate(self._comm.allgather(np.unique(self.entries()[1])))
+        return bool(np.unique(used, return_counts=True)[1].max(initial=0) <= _NEIGHBOURS)
 
     def _ghosts(self) -> Array | None:
         """All columns used off their own rank. In a chain, the rows at the two ends use them."""

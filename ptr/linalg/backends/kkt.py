@@ -1,27 +1,30 @@
 """Symmetric indefinite factorisation of KKT matrices, with their inertia."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import Enum
 
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.linalg.backends.krylov import WORKSPACE, Krylov, factorisation
+from ptr.linalg.backends import mumps
+from ptr.linalg.backends.definite import has_definite_block
+from ptr.linalg.backends.krylov import Krylov, chosen, factorisation
 from ptr.linalg.curvature import Curvature
 from ptr.model.nlp import Nlp
 from ptr.runtime.matrices import Pattern, is_assembled, local_entries, pattern_key
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array, sums
+from ptr.runtime.run import Run
+from ptr.runtime.vectors import Array, anywhere, sums
 
 # Waltz, Morales, Nocedal and Orban, section 3.7.
 _FIRST_PIVOT_TOLERANCE, _LAST_PIVOT_TOLERANCE, _REFINEMENTS = 1e-8, 0.1, 5
 _PIVOT_TOLERANCE_GROWTH = 100  # each rise costs a factorisation, so there are only four
-_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)  # MUMPS's codes for which ICNTL(14) is the cure
-_WORKSPACE_GROWTH, _MOST_WORKSPACE = 4, 1e6  # in percent: delayed pivots can outgrow any estimate
-_STATUS, _NEGATIVE_PIVOTS, _NULL_PIVOTS = 1, 12, 28  # places in MUMPS's INFOG
-# Inertia needs 13 and 24. Scaling (8) must follow the values, which vary widely, and the analysis
-# must not look at them (6 and 12), as it serves every point.
-_CONTROLS = {13: 1, 24: 1, 8: 8, 6: 0, 12: 1}
+# MUMPS's ICNTL. Scaling (8) must follow the values, which vary widely, and the analysis must not
+# look at them (6 and 12), as it serves every point.
+_FOR_INERTIA = {13: 1, 24: 1}
+_CONTROLS = _FOR_INERTIA | {8: 8, 6: 0, 12: 1}
 _SOLVE_ACCURACY = 1e-10  # if the user puts a Krylov method around the factors
 _REFINED, _ACCURATE = 1e-13, 1e-7  # residuals: one not worth refining, and one that a step can use
 _CONTRACTION = 0.2  # refinement that gains less than this has met rounding error
@@ -32,6 +35,19 @@ class Inertia(Enum):
     RIGHT = "n positive and m negative eigenvalues"
     INDEFINITE = "too many negative eigenvalues"
     SINGULAR = "zero eigenvalues, or too few negative ones"
+    UNKNOWN = "the solver does not tell, or has failed"
+
+
+def _why_no_inertia(run: Run) -> str | None:
+    """Any KSP may surround the factors. ScaLAPACK, which ICNTL(13) turns on, counts no pivots."""
+    if not run.has("mumps"):
+        return "this PETSc has no MUMPS"
+    needed = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    needed |= {f"mat_mumps_icntl_{k}": str(v) for k, v in _FOR_INERTIA.items()}
+    for option, value in needed.items():
+        if (given := chosen(run, "kkt_", option, value)) != value:
+            return f"-{run.prefix}kkt_{option} {given} gives no inertia"
+    return None
 
 
 class KktSolver(Owner):
@@ -43,12 +59,24 @@ class KktSolver(Owner):
     where masks can replace rows and columns by those of the identity. W's low-rank part enters by
     the Sherman-Morrison-Woodbury formula (3.36), and takes no part in the inertia.
 
-    Without MUMPS there is no pivoting and no inertia, so both diagonal blocks must be definite.
+    Without MUMPS's LDL' there is no inertia, so both diagonal blocks must be definite.
+
+    Attributes:
+        failure: What made it give MUMPS up, if anything did. From then on it is an `obstacle`.
     """
 
-    def __init__(self, nlp: Nlp) -> None:
-        self._nlp, self._run = nlp, nlp.run
-        self.has_inertia = nlp.run.has("mumps")
+    def __init__(self, nlp: Nlp, *, definite: bool = False, essential: bool = False) -> None:
+        """Args:
+        nlp: The problem, for its layouts and options.
+        definite: Whether W + diag(shift) is known to be positive definite.
+        essential: Whether the caller has no other step, so that `MumpsFailure` is raised.
+        """
+        self._nlp, self._run, self._definite = nlp, nlp.run, definite
+        options = nlp.run.options
+        self._essential = essential or options.method == "vardi" or options.subproblem == "direct"
+        self._no_inertia = _why_no_inertia(nlp.run)
+        self.has_inertia = self._no_inertia is None
+        self.failure: mumps.MumpsFailure | None = None
         self._n = nlp.variables.getLocalSize()
         size = self._n + nlp.rows.getLocalSize()
         self._b = self.keep(PETSc.Vec().createMPI((size, None), comm=nlp.run.comm))
@@ -58,12 +86,14 @@ class KktSolver(Owner):
         self._key: object = None
         self._pattern: Pattern | None = None
         self._solver: Krylov | None = None
-        self._pivot_tolerance, self._workspace = _FIRST_PIVOT_TOLERANCE, WORKSPACE
+        self._pivot_tolerance = _FIRST_PIVOT_TOLERANCE
 
     def obstacle(self, curvature: Curvature, jacobian: PETSc.Mat) -> str | None:
         """Why this matrix's inertia cannot be found, if it cannot."""
         if not self.has_inertia:
-            return "this PETSc has no MUMPS"
+            return self._no_inertia
+        if self.failure is not None:
+            return f"MUMPS failed with INFOG(1) = {self.failure.code}"
         explicit = curvature.explicit and is_assembled(jacobian)
         return None if explicit else "a derivative is not assembled"
 
@@ -124,35 +154,47 @@ class KktSolver(Owner):
             self._matrix.setDiagonal(self._change, PETSc.InsertMode.ADD_VALUES)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._woodbury: tuple[Array, Array, Array] | None = None
-        return self._decompose()
+        self._decompose()
+        return self._inertia(regularisation)
 
-    def _decompose(self) -> Inertia:
+    def _decompose(self) -> None:
+        if self.failure is not None:
+            return
         if self._solver is None:
             settings = dict(factorisation(self._run, "cholesky"))
-            if self.has_inertia:
+            if self._run.has("mumps"):
                 settings |= {f"mat_mumps_icntl_{k}": v for k, v in _CONTROLS.items()}
-                settings["mat_mumps_icntl_14"] = self._workspace
                 settings["mat_mumps_cntl_1"] = self._pivot_tolerance
             self._solver = self.keep(Krylov(self._run, "kkt_", settings))
-        self._solver.set_up(self._matrix)
-        if not self.has_inertia or self._solver.describe() != "cholesky by mumps":
-            return Inertia.RIGHT
-        factor = self._solver.pc.getFactorMatrix()
-        code, negative, zero = map(factor.getMumpsInfog, (_STATUS, _NEGATIVE_PIVOTS, _NULL_PIVOTS))
-        factor.destroy()
-        if code < 0:
-            self._discard()
-            if code in _OUT_OF_WORKSPACE and self._workspace < _MOST_WORKSPACE:
-                self._workspace *= _WORKSPACE_GROWTH
-                return self._decompose()
-            return Inertia.SINGULAR
-        if negative > self._nlp.m:
-            return Inertia.INDEFINITE
-        return Inertia.SINGULAR if zero or negative < self._nlp.m else Inertia.RIGHT
+        with self._watching():
+            self._solver.set_up(self._matrix)
 
-    def _discard(self) -> None:
-        self.release(self._solver)
-        self._solver = None
+    @contextmanager
+    def _watching(self) -> Iterator[None]:
+        """Gives MUMPS up at its first failure, as a shift would not cure that."""
+        try:
+            yield
+        except mumps.MumpsFailure as failure:
+            self.release(self._solver)
+            self._solver, self.failure = None, failure
+            if self._essential:
+                raise
+            self._run.note(f"the KKT matrix is no longer factored: {failure}")
+
+    def _inertia(self, regularisation: Array | float) -> Inertia:
+        solver, m = self._solver, self._nlp.m
+        if solver is None:
+            return Inertia.UNKNOWN
+        if solver.mumps_info(mumps.STATUS) in mumps.SINGULAR:
+            return Inertia.SINGULAR
+        if not self.has_inertia:  # but that of a quasi-definite matrix is known
+            definite = self._definite or has_definite_block(self._matrix, self._n)
+            doubtful = not definite or (m > 0 and np.any(regularisation <= 0))
+            return Inertia.UNKNOWN if anywhere(self._run.comm, doubtful) else Inertia.RIGHT
+        negative, zero = map(solver.mumps_info, (mumps.NEGATIVE_PIVOTS, mumps.NULL_PIVOTS))
+        if negative > m:
+            return Inertia.INDEFINITE
+        return Inertia.SINGULAR if zero or negative < m else Inertia.RIGHT
 
     def solve(
         self, top: PETSc.Vec | None, bottom: PETSc.Vec | None, d: PETSc.Vec, y: PETSc.Vec
@@ -188,25 +230,27 @@ class KktSolver(Owner):
 
     def _solve_sparse(self, b: Array) -> bool:
         self._b.array[:] = b * self._mask.array_r
-        while not self._refine():
-            if not self.has_inertia or self._pivot_tolerance >= _LAST_PIVOT_TOLERANCE:
-                return False
-            raised = _PIVOT_TOLERANCE_GROWTH * self._pivot_tolerance
-            self._pivot_tolerance = min(raised, _LAST_PIVOT_TOLERANCE)
-            self._discard()
-            self._decompose()
-        return True
+        while self._solver is not None:
+            with self._watching():
+                if self._refine(self._solver):
+                    return True
+                if not self._solver.by_mumps or self._pivot_tolerance >= _LAST_PIVOT_TOLERANCE:
+                    return False
+                raised = _PIVOT_TOLERANCE_GROWTH * self._pivot_tolerance
+                self._pivot_tolerance = min(raised, _LAST_PIVOT_TOLERANCE)
+                self._solver.reconfigure({"mat_mumps_cntl_1": self._pivot_tolerance})
+                self._solver.set_up(self._matrix)
+        self._x.zeroEntries()
+        return False
 
-    def _refine(self) -> bool:
+    def _refine(self, solver: Krylov) -> bool:
         self._x.zeroEntries()
         size = left = self._b.norm()
         self._b.copy(self._residual)
         for _ in range(1 + _REFINEMENTS):
             if left <= _REFINED * size:
                 break
-            if self._solver is None or not self._solver.solve(
-                self._residual, self._change, _SOLVE_ACCURACY
-            ):
+            if not solver.solve(self._residual, self._change, _SOLVE_ACCURACY):
                 return False
             self._x.axpy(1.0, self._change)
             self._matrix.mult(self._x, self._residual)

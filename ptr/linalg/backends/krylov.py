@@ -3,15 +3,22 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
+from ptr.linalg.backends import mumps
 from ptr.runtime.database import defaults
+from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
+from ptr.runtime.vectors import comm_of
 
 Settings = Mapping[str, Any]
 
-WORKSPACE = 100  # percent above MUMPS's estimate, which leaves out delayed pivots
+_FACTORISATIONS = ("lu", "cholesky")
+_WORKSPACE = "mat_mumps_icntl_14"
+_FIRST_WORKSPACE = 100  # percent above MUMPS's estimate, which leaves out delayed pivots
+_WORKSPACE_GROWTH, _MOST_WORKSPACE = 4, 1e6  # at most seven more factorisations
 ZERO_PIVOT = "1e-100"  # PETSc's default is absolute, and takes a small row for a singular one
 
 # Two to three times as fast on 3D Laplacians as BoomerAMG's defaults or GAMG's.
@@ -20,15 +27,17 @@ _BOOMERAMG = {
     "interp_type": "ext+i",
     "agg_nl": 1,
     "P_max": 4,
-    "relax_type_down": "SOR/Jacobi",
-    "relax_type_up": "backward-SOR/Jacobi",
     "no_CF": True,
 }
+_SMOOTHERS = {"relax_type_down": "SOR/Jacobi", "relax_type_up": "backward-SOR/Jacobi"}
 
 
-def multigrid(run: Run) -> Settings:
+def multigrid(run: Run, prefix: str) -> Settings:
     if run.has("hypre"):
-        return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in _BOOMERAMG.items()}
+        # PETSc reads the smoothers for each direction last, so ours would undo the user's.
+        both = is_given(run, prefix, "pc_hypre_boomeramg_relax_type_all")
+        ours = _BOOMERAMG if both else _BOOMERAMG | _SMOOTHERS
+        return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in ours.items()}
     return {"pc_type": "gamg", "mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
 
 
@@ -38,7 +47,7 @@ def factorisation(run: Run, kind: str, ordering: str = "nd") -> Settings:
         settings = {
             "pc_type": kind,
             "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": WORKSPACE,
+            _WORKSPACE: _FIRST_WORKSPACE,
         }
         return {"ksp_type": "preonly"} | settings
     settings = {"pc_type": kind, "pc_factor_mat_ordering_type": ordering}
@@ -57,7 +66,14 @@ class _Function:
 
 
 class Krylov(Owner):
-    """One KSP, which counts its iterations and books its time."""
+    """One KSP, which counts its iterations and books its time.
+
+    `set_up` and `solve` raise `MumpsFailure` on all of its ranks.
+
+    Attributes:
+        ksp, pc: PETSc's objects, which `set_up` may replace.
+        reason: Why the last solve ended, the same on all of its ranks.
+    """
 
     def __init__(
         self,
@@ -68,48 +84,117 @@ class Krylov(Owner):
         comm: PETSc.Comm | None = None,
         preconditioner: Callable[[PETSc.Vec, PETSc.Vec], object] | None = None,
     ) -> None:
-        self._run, self._prefix, self._settings = run, run.prefix + prefix, settings
-        self.ksp = self.keep(PETSc.KSP().create(run.comm if comm is None else comm))
+        self._run, self._prefix, self._settings = run, run.prefix + prefix, dict(settings)
+        self._comm = run.comm if comm is None else comm
+        self._fixed_tolerance = is_given(run, prefix, "ksp_rtol")
+        self._fixed_workspace = is_given(run, prefix, _WORKSPACE)
+        self._function = None if overridden(run, prefix) else preconditioner
+        self._objects = self.keep(Owner())
+        self.reason = 0
+        self._create()
+
+    def _create(self) -> None:
+        self._objects.destroy()
+        self.ksp = self._objects.keep(PETSc.KSP().create(self._comm))
         self.ksp.setOptionsPrefix(self._prefix)
-        self.pc = self.keep(self.ksp.getPC())
+        self.pc = self._objects.keep(self.ksp.getPC())
         self._configured = False
-        self._fixed_tolerance = PETSc.Options(self._prefix).hasName("ksp_rtol")
-        if preconditioner is not None and not overridden(run, prefix):
+        if self._function is not None:
             self.pc.setType("python")
-            self.pc.setPythonContext(_Function(preconditioner))
+            self.pc.setPythonContext(_Function(self._function))
+
+    def reconfigure(self, settings: Settings) -> None:
+        """Changes some of the defaults, for the next `set_up`."""
+        self._settings |= settings
+        self._create()
 
     def set_up(self, matrix: PETSc.Mat, source: PETSc.Mat | None = None) -> None:
         """Builds the preconditioner, from `source` if it is given."""
-        self.ksp.setOperators(matrix, source or matrix)
+        if self._configured and self.mumps_info(mumps.STATUS) < 0:
+            self._create()  # PETSc never calls a MUMPS instance again once it has failed
         with self._run.timing("factorisation"):
-            if self._configured:
-                self.ksp.setUp()
-                return
-            # Inner solvers read their options only when they are set up.
-            with defaults(self._prefix, self._settings):
-                self.ksp.setFromOptions()
-                self.ksp.setUp()
-                self.ksp.setUpOnBlocks()
-            self._configured = True
+            self._build(matrix, source or matrix)
+            while self.mumps_info(mumps.STATUS) in mumps.OUT_OF_WORKSPACE:
+                workspace = self._settings.get(_WORKSPACE, _FIRST_WORKSPACE)
+                if self._fixed_workspace or workspace >= _MOST_WORKSPACE:
+                    break
+                self.reconfigure({_WORKSPACE: _WORKSPACE_GROWTH * workspace})
+                self._build(matrix, source or matrix)
+        self._check_mumps()
+
+    def _build(self, matrix: PETSc.Mat, source: PETSc.Mat) -> None:
+        self.ksp.setOperators(matrix, source)
+        if self._configured:
+            self.ksp.setUp()
+            return
+        settings = self._settings
+        if settings.get("pc_factor_mat_solver_type") == "mumps" and is_assembled(source):
+            settings = settings | mumps.ordering(source)
+        # Inner solvers read their options only when they are set up.
+        with defaults(self._prefix, settings):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
+        self._configured = True
+
+    @property
+    def by_mumps(self) -> bool:
+        return self.pc.getType() in _FACTORISATIONS and self.pc.getFactorSolverType() == "mumps"
+
+    def mumps_info(self, place: int) -> int:
+        """INFOG(place) after `set_up`, which all ranks share. It is zero for other solvers."""
+        if not self.by_mumps:
+            return 0
+        with Owner() as owner:
+            return int(owner.keep(self.pc.getFactorMatrix()).getMumpsInfog(place))
+
+    def _check_mumps(self) -> None:
+        status = self.mumps_info(mumps.STATUS)
+        if status < 0 and status not in mumps.SINGULAR:
+            raise mumps.MumpsFailure(status, self._prefix)
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, *, transposed: bool = False) -> bool:
         """Tells whether it converged."""
         if not self._fixed_tolerance:
             self.ksp.setTolerances(rtol=rtol)
         with self._run.timing("linear solves"):
-            (self.ksp.solveTranspose if transposed else self.ksp.solve)(b, x)
+            try:
+                (self.ksp.solveTranspose if transposed else self.ksp.solve)(b, x)
+            except PETSc.Error:
+                self._check_mumps()
+                raise
+        self.reason = self.ksp.getConvergedReason()
         if self.ksp.getType() != "preonly":
             self._run.count("linear", self.ksp.getIterationNumber())
-        return bool(self.ksp.getConvergedReason() > 0)
+        # Without a norm, only the rank whose block is singular learns of it. Ours have no blocks.
+        if not self.checks_residual and self._function is None and not self.by_mumps:
+            self.reason = comm_of(self.ksp).allreduce(self.reason, MPI.MIN)
+        return self.reason > 0
+
+    @property
+    def checks_residual(self) -> bool:
+        """Whether a poor preconditioner costs iterations, instead of spoiling the solution."""
+        blind = self.ksp.getNormType() == PETSc.KSP.NormType.NONE
+        return not blind and self.ksp.getType() != "preonly"
 
     def describe(self) -> str:
         """Such as `cg + hypre` or `cholesky by mumps`."""
         kind = str(self.pc.getType())
-        if kind in ("lu", "cholesky"):
+        if kind in _FACTORISATIONS:
             kind += f" by {self.pc.getFactorSolverType()}"
         return kind if self.ksp.getType() == "preonly" else f"{self.ksp.getType()} + {kind}"
 
 
+def is_given(run: Run, prefix: str, option: str) -> bool:
+    """Whether the user set this option of a solver."""
+    return bool(PETSc.Options(run.prefix + prefix).hasName(option))
+
+
+def chosen(run: Run, prefix: str, option: str, default: str) -> str:
+    """The value that an option of a solver will have."""
+    return str(PETSc.Options(run.prefix + prefix).getString(option, default))
+
+
 def overridden(run: Run, prefix: str) -> bool:
     """Whether the user chose this solver's preconditioner."""
-    return bool(PETSc.Options(run.prefix + prefix).hasName("pc_type"))
+    return is_given(run, prefix, "pc_type")

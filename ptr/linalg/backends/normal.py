@@ -13,19 +13,16 @@ from ptr.model.nlp import Nlp
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import (
     Product,
-    block_pattern,
     is_assembled,
     local_entries,
     pattern_key,
     shell,
-    stored,
 )
 from ptr.runtime.resources import Owner
+from ptr.runtime.sparsity import column_lengths, row_lengths
 from ptr.runtime.vectors import anywhere, comm_of, sums
 
-_SAMPLE, _PIECES = 30_000, 8  # entries in a piece, and pieces read: a few milliseconds' work
 _DENSE_WORK = 50  # products for each entry of J, above which the augmented system is cheaper
-_NEARLY_ALL = 1.01  # times the diagonal block's entries: the others are then too few to matter
 _FIT_ACCURACY = 1e-8  # J J' squares the condition number, so a loose solve is no projection
 _CG_PER_ROW, _SPARE_CG, _MOST_CG = 10, 100, 20_000  # rounding delays CG far beyond m iterations
 
@@ -78,7 +75,7 @@ class _Normal(Projection):
 
     def _solve(self, b: PETSc.Vec, y: PETSc.Vec, rtol: float) -> None:
         if not self._solver.solve(b, y, rtol):
-            self.fail(f"the solve with J J' ended for reason {self._solver.ksp.reason}")
+            self.fail(f"the solve with J J' ended for reason {self._solver.reason}")
 
     def _shortest(self, c: PETSc.Vec, step: PETSc.Vec, rtol: float) -> None:
         self._solve(c, self._rows, rtol)
@@ -114,7 +111,7 @@ class Cholesky(_Normal):
         self._substructured = None
         if _has_empty_rows(self.jacobian):
             raise Breakdown("the Jacobian has an empty row")
-        large = self.nlp.m > run.thresholds.redundant_cholesky
+        large = self.nlp.m > run.thresholds.redundant_factorisation
         if not run.has("mumps") and run.comm.size > 1 and large:
             self.fail("this PETSc has no MUMPS")
         self._explicit(factorisation(run, "cholesky"))
@@ -161,19 +158,11 @@ class ConjugateGradients(_Normal):
 
 def _has_empty_rows(jacobian: PETSc.Mat) -> bool:
     """They leave J J' without a diagonal entry, which PETSc's factorisations take for an error."""
-    first = jacobian.getOwnershipRange()[0]
-    suspects = np.flatnonzero(np.diff(block_pattern(jacobian)[0]) == 0)
-    empty = any(len(jacobian.getRow(first + row)[0]) == 0 for row in suspects)
-    return anywhere(comm_of(jacobian), empty)
+    return anywhere(comm_of(jacobian), row_lengths(jacobian) == 0)
 
 
 def has_dense_columns(jacobian: PETSc.Mat) -> bool:
-    """Whether J J' would take far more work than J, judged from a sample of each rank's rows."""
-    columns = block_pattern(jacobian)[1]
-    if stored(jacobian) > _NEARLY_ALL * len(columns):
-        columns = jacobian.getValuesCSR()[1]
-    pieces = np.array_split(columns, 1 + len(columns) // _SAMPLE)
-    sample = np.concatenate(pieces[:: 1 + len(pieces) // _PIECES])
-    counts = np.unique(sample, return_counts=True)[1]
-    work, entries = sums(comm_of(jacobian), [counts @ counts, len(sample)])
+    """Whether J J' would take far more work than J. Collective."""
+    lengths = column_lengths(jacobian)
+    work, entries = sums(comm_of(jacobian), [lengths @ lengths, lengths.sum()])
     return bool(work > _DENSE_WORK * entries)

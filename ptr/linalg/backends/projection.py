@@ -85,13 +85,14 @@ class Projection(Backend):
             self._fit(residual, self._change, rtol)
             self.jacobian.multTranspose(self._change, self._x_work)
             square = self._x_work.array_r @ self._x_work.array_r
-            if math.isfinite(square):
-                residual.axpy(-1.0, self._x_work)
+            # Every rank must write to the residual, or some would keep a cached norm of it.
+            if not math.isfinite(square):
+                self._x_work.array[:] = 0.0
+            residual.axpy(-1.0, self._x_work)
             left = residual.array_r @ residual.array_r
             removed, left = np.sqrt(sums(self.run.comm, [square, left]))
             if not removed < _CONTRACTION * previous:
-                if math.isfinite(square):
-                    residual.axpy(1.0, self._x_work)
+                residual.axpy(1.0, self._x_work)
                 if not removed <= _HARMLESS * math.hypot(first, left) < math.inf:
                     self.fail("refinement does not converge")
                 return

@@ -69,8 +69,9 @@ class Substructured(Owner):
         """A singular matrix shows as a solution that is not finite. Collective."""
         rows, (places, columns, values, inside) = self._interface.rows, self._interface.entries()
         boosts = np.bincount(places, values**2, len(rows))
-        if len(self._work):
-            self._factor_block(boosts)
+        with self._run.team.together():  # a solver of the user's choice may fail on one rank
+            if len(self._work):
+                self._factor_block(boosts)
         if not self._u.getSize():
             return
         for row, response in zip(rows, self._responses, strict=True):
@@ -112,7 +113,8 @@ class Substructured(Owner):
         if self._pattern is None:
             sizes, alone = (self._u.getSizes(),) * 2, PETSc.COMM_SELF.tompi4py()
             self._pattern = self.keep(Pattern(alone, sizes, rows, columns))
-        self._coarse.set_up(self._pattern.fill(values))
+        with self._run.team.together():
+            self._coarse.set_up(self._pattern.fill(values))
 
     def _solve_locally(self, b: Array, x: Array) -> None:
         if len(b):
