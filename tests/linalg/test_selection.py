@@ -25,7 +25,7 @@ def with_column(jacobian, every):
 
 
 @pytest.mark.parametrize(
-    ("m", "every", "dense"), [(10**6, 30, True), (120, 1, False), (180, 1, True), (9000, 30, False)]
+    ("m", "every", "dense"), [(10**6, 60, True), (120, 1, False), (180, 1, True), (9000, 30, False)]
 )
 def test_a_dense_column_is_found_at_any_size_and_on_any_ranks(m, every, dense):
     with posed(with_column(chain(m, m + 1), every)) as made:

@@ -36,7 +36,8 @@ def solve_at_two_points(made, **options):
 
 
 def test_a_direct_solver_factors_each_block(made):
-    solve_at_two_points(made, ksp_type="preonly", pc_type="redundant")
+    parallel = made.nlp.run.has("mumps") or made.nlp.run.comm.size == 1
+    solve_at_two_points(made, ksp_type="preonly", pc_type="lu" if parallel else "redundant")
 
 
 @pytest.mark.parametrize("given", [{}, {"ksp_reuse_preconditioner": False}], ids=str)
