@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from petsc4py import PETSc
 from scipy import sparse
 
 import ptr
@@ -30,6 +31,17 @@ pytestmark = pytest.mark.mpi
 
 ROW = np.array([[1.0, 0, 0, 0]])
 NO_INERTIA = [{"ptr_kkt_pc_type": "lu"}, {"ptr_kkt_mat_mumps_icntl_13": 0}]
+
+
+@pytest.fixture(autouse=True)
+def unhidden():
+    """These tests are about MUMPS, so they use it even when the suite hides it."""
+    options = PETSc.Options()
+    hidden = options.getString("ptr_hide_packages", "")
+    options.delValue("ptr_hide_packages")
+    yield
+    if hidden:
+        options["ptr_hide_packages"] = hidden
 
 
 def inertia(diagonal, regularisation, **options):
