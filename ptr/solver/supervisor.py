@@ -1,11 +1,13 @@
 """The supervisor: it runs phases, and carries out the transitions between them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import astuple, dataclass
 
 from petsc4py import PETSc
 
+from ptr.linalg.backends.mumps import MumpsFailure
 from ptr.methods.presets import RESTORATION
 from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Point
@@ -65,9 +67,15 @@ class _State:
 
 
 class Supervisor(Owner):
-    """`verdict` is on the point of the current `phase`. Every call is collective."""
+    """`verdict` is on the point of the current `phase`. Every call is collective.
+
+    `failure` says why the linear algebra cannot go on, if it cannot, and `resumable` whether the
+    phase had got far enough by then to be saved.
+    """
 
     phase: Phase
+    failure = ""
+    resumable = True
 
     def __init__(self, user: Evaluator) -> None:
         self.user, self.run, self._plan, self._state = user, user.run, plan(user), _State()
@@ -90,7 +98,7 @@ class Supervisor(Owner):
     def supervise(self, observe: Callable[["Supervisor"], Status | None]) -> Status:
         """Runs the solve to its end. `observe` sees every iteration, and may end it."""
         status = self._limit(observe(self))
-        while status is None:
+        while status is None and not self.failure:
             self.phase.termination.record(self.verdict)
             if event := self._event_before_iteration():
                 status = self._handle(event)
@@ -99,10 +107,21 @@ class Supervisor(Owner):
                 status = self._handle(self._event_when_stuck(stuck))
             stop = observe(self)
             status = status or self._limit(stop)
-        return status
+        return Status.STALLED if status is None or self.failure else status
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        """A failure of MUMPS that no fallback has caught ends the solve, with its best point."""
+        try:
+            yield
+        except MumpsFailure as failure:
+            self.failure = str(failure)
+            self.run.note(self.failure)
 
     def _iterate(self) -> Status | None:
-        state, stuck = self._state, self.phase.iterate(self.verdict)
+        state, stuck = self._state, None
+        with self._guarded():
+            stuck = self.phase.iterate(self.verdict)
         state.iteration += 1
         self._judge()
         if stuck is Status.INFEASIBLE:
@@ -213,7 +232,7 @@ class Supervisor(Owner):
 
     def _check_curvature(self) -> Status | None:
         state = self._state
-        with Owner() as owner:
+        with Owner() as owner, self._guarded():
             lower = owner.new_vector(self._origin)
             if not leave_saddle(self.user, self._sizes, self.phase.point, self.test.y, lower):
                 return Status.CONVERGED
@@ -266,7 +285,9 @@ class Supervisor(Owner):
         self._phase_sizes.assign(self._sizes)
         state.method, state.hessian, state.sized, state.push = *astuple(attempt), push
         self._build((vectors, first))
-        self.phase.start(y)
+        with self._guarded():
+            self.phase.start(y)
+        self.resumable = not self.failure
         self._judge()
 
     def _locate(self) -> tuple[Owner, Point]:
@@ -309,7 +330,9 @@ class Supervisor(Owner):
         if not same_test:  # what passed the old stopping test may fail this one
             self.best.forget()
             self.phase.termination.forget_convergence()
-        resumed = self.phase.resume()
+        resumed = True  # MUMPS is called only once the point has been evaluated
+        with self._guarded():
+            resumed = self.phase.resume()
         if resumed:
             self._judge()
         return resumed

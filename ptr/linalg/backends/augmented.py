@@ -9,7 +9,8 @@ from ptr.linalg.backends.projection import Projection
 from ptr.linalg.curvature import Curvature
 from ptr.model.nlp import Nlp
 
-_REGULARISATION = 1e-10
+_REGULARISATION = 1e-10  # of a row's squared length: far above the pivots' rounding error
+_ABSURD = 1e26  # of |c|: multipliers that only a singular value below 1e-13 of a row can give
 
 
 class Augmented(Projection):
@@ -24,7 +25,7 @@ class Augmented(Projection):
 
     def __init__(self, nlp: Nlp) -> None:
         super().__init__(nlp)
-        self._kkt = self.keep(KktSolver(nlp))
+        self._kkt = self.keep(KktSolver(nlp, definite=True, essential=True))
         self._unused_x, self._unused_y = self.new_vector(nlp.variables), self.new_vector(nlp.rows)
         self._typical_mass = 1.0
         if nlp.metric is not None:
@@ -60,7 +61,7 @@ class Augmented(Projection):
         """A pivot of pure rounding error passes for full rank, but blows the multipliers up."""
         squares = self.jacobian.norm(PETSc.NormType.FROBENIUS) ** 2 / self.nlp.m
         size = y.norm() * squares / self._typical_mass
-        return not math.isfinite(size) or size > 1e26 * c.norm()
+        return not math.isfinite(size) or size > _ABSURD * c.norm()
 
     def _fit(self, residual: PETSc.Vec, y: PETSc.Vec, rtol: float) -> None:
         self._solve(residual, None, self._unused_x, y)
