@@ -24,7 +24,7 @@ class LineSearchSettings:
         step is then dropped.
     """
 
-    backtracks: int = 5
+    backtracks: int = 20
     dominance: bool = True
     eager_correction: bool = True
 

@@ -58,6 +58,10 @@ class Method(Owner, ABC):
     def iterate(self, errors: KktErrors) -> Status | None:
         """Moves to a better point, or says why it cannot."""
 
+    def lacks_interior(self) -> bool:
+        """Whether it needs room inside the bounds, and the constraints seem to leave none."""
+        return False
+
     @property
     @abstractmethod
     def backend(self) -> str:

@@ -1,7 +1,7 @@
 """The hybrid interior method: Waltz, Morales, Nocedal and Orban, Algorithm 2.1."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from petsc4py import PETSc
 
@@ -23,6 +23,7 @@ from ptr.model.reformulations.barrier import BarrierProblem
 from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.archive import Archive
 from ptr.runtime.status import Status
+from ptr.runtime.vectors import maxima
 from ptr.steps.primal_dual.multipliers import BoundMultipliers
 from ptr.steps.primal_dual.path import Path
 from ptr.steps.primal_dual.step import PrimalDualStep
@@ -34,6 +35,7 @@ _CORRECTOR_REACH = 0.9  # of the predictor's: a corrector that the bounds cut sh
 _SOLVED_LINEARISATION, _NOISE_WEIGHT = 0.5, 1e3  # the share of |c| that a Newton step must remove
 _GAP_SHARE, _TOLERANCE_SHARE = 0.1, 1e-2  # mu's floor: of the gap allowed, and (3.33)
 _JAMMED = 0.01  # a step that the bounds cut this short is no place to look ahead from
+_BLOWN_UP = 1e7  # times the gradient: no bound has such a multiplier unless others cancel it
 _NEGLIGIBLE_GAP = 1e-3  # of the gap allowed: a lower mu cannot help the stopping test
 
 
@@ -48,6 +50,8 @@ class InteriorSettings:
         the paper, both move by that second length times the line search's.
     adaptive_boundary: Whether the fraction to the boundary nears 1 as the KKT error vanishes.
     lookahead: The most further steps on one quadratic model.
+    perturbed: Whether the barrier problem's constraints have an offset, for a problem without
+        an interior. mu then follows the monotone rule.
     kept_radius: A short line-search step does not shrink the radius below this, or the two
         kinds of step would take turns at being tiny.
     """
@@ -61,6 +65,7 @@ class InteriorSettings:
     adaptive_boundary: bool = True
     kept_radius: float = 10.0
     lookahead: int = 10
+    perturbed: bool = False
 
 
 @dataclass
@@ -79,10 +84,14 @@ class Interior(Method):
         self, nlp: StandardForm, point: Point, hessian: Hessian, settings: InteriorSettings
     ) -> None:
         options, self._settings, self._state = nlp.run.options, settings, _State()
-        self._barrier = barrier = self.keep(BarrierProblem(nlp))
+        offset = None
+        if settings.perturbed:  # it starts as large as the violation, or else at 1
+            offset = self.new_vector(nlp.rows)
+            offset.axpy(1 / (FIRST_MU * max(1.0, point.c.norm(PETSc.NormType.INFINITY))), point.c)
+        self._barrier = barrier = self.keep(BarrierProblem(nlp, offset))
         radius = Radius(options.radius_growth, cautious=settings.trust_region.cautious_growth)
         super().__init__(Iterate(barrier, barrier.adopt(point, self)), hessian, radius)
-        adaptive = options.barrier_update == "adaptive"
+        adaptive = options.barrier_update == "adaptive" and not settings.perturbed
         self._update = BarrierUpdate(adaptive=adaptive, theta=settings.theta)
         self._relaxation = ConstraintRelaxation(enabled=settings.relaxation)
         self._z = self.keep(BoundMultipliers(barrier))
@@ -128,12 +137,25 @@ class Interior(Method):
 
     def _update_barrier(self, errors: KktErrors) -> BarrierErrors:
         count = self._barrier.count
+        self._follow_parameter()
         residuals = BarrierErrors(*self._z.errors(self._smooth, self.current.y, self._update.mu))
         self._lookahead.compare(residuals)
         if count:
             floor = min(_GAP_SHARE * errors.gap / count, _TOLERANCE_SHARE * self.options.tol)
             self._update.update(residuals, floor)
+            self._follow_parameter()
         return residuals
+
+    def _follow_parameter(self) -> None:
+        """Perturbed constraints change with mu. Otherwise only the merit function does."""
+        if self._settings.perturbed:
+            self._barrier.set_parameter(self._update.mu, self.current.point)
+
+    def lacks_interior(self) -> bool:
+        if self._settings.perturbed or not self._barrier.count:
+            return False
+        largest = maxima(self.run.comm, [self._z.values.max(initial=0.0)])[0]
+        return bool(largest > _BLOWN_UP * max(1.0, self._smooth.g.norm(PETSc.NormType.N1)))
 
     def _choose_kind_of_step(self, curvature: Curvature) -> None:
         obstacle = self._search and self._newton.obstacle(curvature)
@@ -269,7 +291,8 @@ class Interior(Method):
 
     @property
     def _smooth(self) -> Point:
-        return self.current.point.inner
+        point = self.current.point
+        return replace(point.inner, c=point.c, violation=point.violation)
 
     @property
     def backend(self) -> str:

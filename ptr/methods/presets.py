@@ -18,6 +18,7 @@ from ptr.methods.sqp import Sqp, SqpSettings
 from ptr.methods.vardi import Vardi, VardiSettings
 
 RESTORATION = "restoration"
+_PERTURBED_PATIENCE = 200
 _PAPERS_PATIENCE = 1000  # the papers stop at a limit on evaluations, and never hand over
 
 
@@ -83,6 +84,12 @@ PUBLISHED = {
 }
 
 
-def preset(method: str, choice: str) -> Preset:
+def preset(method: str, choice: str, *, perturbed: bool = False) -> Preset:
     """`choice` is a value of the option `preset`."""
-    return (DEFAULT | PUBLISHED if choice == "published" else DEFAULT)[method]
+    chosen = (DEFAULT | PUBLISHED if choice == "published" else DEFAULT)[method]
+    if perturbed and chosen.loop is Interior:
+        # The violation falls only as fast as mu does.
+        return replace(
+            chosen, settings=replace(chosen.settings, perturbed=True), patience=_PERTURBED_PATIENCE
+        )
+    return chosen

@@ -12,6 +12,7 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
 from ptr.runtime.vectors import Array
 
+RANK_MARGIN = 10  # a singular value must exceed the Jacobian's error by this factor to count
 _NO_ROOM = 4  # units in the last place: a barrier term needs a few on each side
 
 

@@ -5,7 +5,6 @@ by its reach. The reach is the least change in it that alters some function by a
 function's terms are large. Each of these changes with the unit as the variable does.
 """
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,10 +20,9 @@ from ptr.runtime.vectors import Array, anywhere, maxima, scramble, sums
 
 FLAT = 1e-2  # a function that varies by less is scaled up to this, or the others would hide it
 _PROBE = 0.1  # of the sizes: far enough to show curvature, near enough to stay in the domain
-_OUTGROWN = 1e3  # a size that is off by less does the methods no harm
+_OUTGROWN = 1e4  # Newton steps bear a size that is off by less, and a barrier alone gives 100
 _SWEEPS = 4  # each carries sizes one row further, from the variables that have one
 _SMALLEST, _LARGEST = 1e-60, 1e60  # squares of derivatives in such units are still finite
-K = lambda name, default: float(os.environ.get(name, default))
 
 
 @dataclass
@@ -161,15 +159,16 @@ class TypicalSizes(Owner):
         return np.abs(c - limits.clip(c)), np.where(np.isfinite(nearer), nearer, 0.0)
 
     def _shared(self, values: Array, *, mean: bool = False) -> Array:
-        """Gives all the variables of a field their largest value, or their mean."""
+        """Gives all the variables of a field their largest value, or their geometric mean."""
         fields = self._user.fields
         if fields is None:
             return values
         count = int(maxima(self._comm, [fields.max(initial=-1)])[0]) + 2
         if mean:
-            totals = [np.bincount(fields + 1, part, count) for part in (values, values > 0)]
+            logs = np.log(values, out=np.zeros_like(values), where=values > 0)
+            totals = [np.bincount(fields + 1, part, count) for part in (logs, values > 0)]
             total, members = sums(self._comm, totals)
-            common = total / np.maximum(members, 1)
+            common = np.where(members > 0, np.exp(total / np.maximum(members, 1)), 0.0)
         else:
             common = np.zeros(count)
             np.maximum.at(common, fields + 1, values)

@@ -37,7 +37,8 @@ class Phase(Owner):
         """Takes over `first`, the point last differentiated, and moves it `push` inside its bounds
         if need be. Without sizes, it is built as the release that had none built it."""
         self.attempt, options = attempt, user.run.options
-        chosen, restoring = preset(attempt.method, options.preset), attempt.method == RESTORATION
+        chosen = preset(attempt.method, options.preset, perturbed=attempt.perturbed)
+        restoring = attempt.method == RESTORATION
         self.state, kind = State.RESTORATION if restoring else State.OPTIMALITY, chosen.loop
         self.termination = Termination(options, chosen.patience, restoring=restoring)
         tighten = sizes is not None and not restoring and has_inequalities(user)

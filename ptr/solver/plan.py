@@ -15,11 +15,13 @@ _EQUALITIES_ONLY = ("sqp", "etr", "vardi")
 
 @dataclass(frozen=True)
 class Attempt:
-    """`sized` says whether the variables are scaled by their typical sizes."""
+    """`sized` says whether the variables are scaled by their typical sizes, and `perturbed`
+    whether an interior method's constraints have an offset."""
 
     method: str
     hessian: str
     sized: bool = True
+    perturbed: bool = False
 
 
 def has_inequalities(user: Evaluator) -> bool:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 from petsc4py import PETSc
 
@@ -47,6 +47,7 @@ class _State:
     attempt, began: The place in the plan, and the iteration at which that attempt began.
     method, hessian, push: This phase's, with how far inside its bounds it began.
     sized: Whether this phase is scaled by typical sizes. None from format version 1 is.
+    perturbed, was_perturbed: Whether this phase has an offset, and whether this attempt had one.
     setbacks: How often this attempt's method has been stuck.
     entry_violation: The violation at which restoration began.
     least_violation: The least violation that restoration has shown to be a local minimum.
@@ -62,6 +63,8 @@ class _State:
     saddles: int = 0
     rescalings: int = 0
     sized: bool = True
+    perturbed: bool = False
+    was_perturbed: bool = False
     entry_violation: float = 0.0
     least_violation: float = math.inf
 
@@ -143,6 +146,8 @@ class Supervisor(Owner):
             return Event.HIDDEN
         if self._is_outgrown():
             return Event.OUTGROWN
+        if self._may_perturb() and phase.method.lacks_interior():
+            return Event.NO_INTERIOR
         share = max(self.run.options.max_it / _SHARES, _LEAST_SHARE)
         # Below a saddle there is a first-order point to fall back on, so the search is short.
         if (state.saddles and spent >= _LEAST_SHARE) or (self._attempts_left and spent >= share):
@@ -153,6 +158,10 @@ class Supervisor(Owner):
         if self.verdict.converged or self.phase.termination.polishing:
             return Event.CONVERGED
         return Event.RESTORED if self._is_restored() else Event.of(status)
+
+    def _may_perturb(self) -> bool:
+        fresh = not (self._state.was_perturbed or self.phase.termination.polishing)
+        return fresh and not self.verdict.feasible and self.run.options.preset == "default"
 
     def _is_outgrown(self) -> bool:
         wanted = self.run.options.scaling and self._state.rescalings < _MOST_RESCALINGS
@@ -221,6 +230,12 @@ class Supervisor(Owner):
                 state.rescalings += 1
                 self._sizes.enlarge(self._sizes.at(self.phase.point.x))
                 self._open(self.phase.attempt, self.phase.point.x, _NEAR, resize=False)
+            case Transition.PERTURB:
+                state.was_perturbed = True
+                self.run.note(
+                    "the constraints leave no room inside the bounds, so they were perturbed"
+                )
+                self._open(replace(self._plan[state.attempt], perturbed=True), self._start, _COLD)
             case Transition.RESTORE:
                 self._restore(self.phase.point.x)
             case Transition.RESTORE_FROM_BEST:
@@ -260,7 +275,7 @@ class Supervisor(Owner):
             f" so auto tried {following.method}{hessian} from the start"
         )
         state.attempt, state.began = state.attempt + 1, state.iteration
-        state.setbacks = state.rescalings = 0
+        state.setbacks, state.rescalings, state.was_perturbed = 0, 0, False
         self._open(following, self._start, _COLD)
 
     def _open(
@@ -283,7 +298,8 @@ class Supervisor(Owner):
             self.best.offer(verdict, first.x, self.test.y, attempt.method, "none")
         first.x.copy(self._origin)
         self._phase_sizes.assign(self._sizes)
-        state.method, state.hessian, state.sized, state.push = *astuple(attempt), push
+        state.method, state.hessian, state.sized, state.perturbed = astuple(attempt)
+        state.push = push
         self._build((vectors, first))
         with self._guarded():
             self.phase.start(y)
@@ -300,7 +316,8 @@ class Supervisor(Owner):
     def _build(self, located: tuple[Owner, Point]) -> None:
         state, previous = self._state, getattr(self, "_parts", None)
         self._parts, first = located
-        attempt, sizes = Attempt(state.method, state.hessian, state.sized), self._phase_sizes
+        attempt = Attempt(state.method, state.hessian, state.sized, state.perturbed)
+        sizes = self._phase_sizes
         phase = Phase(self.user, attempt, first, state.push, sizes if state.sized else None)
         self.phase = self._parts.keep(phase)
         self.release(previous)

@@ -32,6 +32,8 @@ class Event(Enum):
     """Restoration has brought the point near enough to feasibility."""
     OUTGROWN = auto()
     """A variable has proved far larger than its size, by which the phase is scaled."""
+    NO_INTERIOR = auto()
+    """The bounds' multipliers blow up at an infeasible point."""
     HIDDEN = auto()
     """The point is as stationary as the noise lets one tell, and that is not enough."""
     ITERATION_LIMIT = auto()
@@ -43,7 +45,7 @@ class Event(Enum):
 
     @property
     def status(self) -> Status:
-        """For an event that can end the solve, which `RESTORED` and `OUTGROWN` cannot."""
+        """For an event that can end the solve, which one with a remedy cannot."""
         return Status.STALLED if self is Event.HIDDEN else Status[self.name]
 
 
@@ -58,6 +60,8 @@ class Transition(Enum):
     """Start the attempt's method afresh here, which forgets a collapsed radius or a bad Hessian."""
     RESCALE = auto()
     """Start this phase's method again here, with new sizes."""
+    PERTURB = auto()
+    """Start the attempt again from the user's start, with an offset in the constraints."""
     RESTORE = auto()
     RESTORE_FROM_BEST = auto()
     """`infeasible` must describe the point returned, which is the least violated one."""
@@ -101,6 +105,7 @@ _RULES: list[tuple[set[State], set[Event], Callable[[Situation], bool], Transiti
     (_BOTH, {Event.CONVERGED, Event.UNBOUNDED}, lambda s: True, Transition.FINISH),
     (_BOTH, _ANY, lambda s: s.solved, Transition.RETURN_SOLUTION),
     (_BOTH, {Event.OUTGROWN}, lambda s: True, Transition.RESCALE),
+    (_METHOD, {Event.NO_INTERIOR}, lambda s: True, Transition.PERTURB),
     (_BOTH, {Event.HIDDEN}, lambda s: True, Transition.FINISH),
     (_BOTH, STUCK, lambda s: not s.movable, Transition.FINISH),
     (_METHOD, STUCK, lambda s: s.feasible and s.setbacks == 1, Transition.RESTART_METHOD),

@@ -9,7 +9,7 @@ from ptr.linalg.curvature import Curvature
 from ptr.linalg.selection import Fallbacks
 from ptr.model.nlp import Nlp, Point
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import TINY, dots, scramble
+from ptr.runtime.vectors import EPSILON, TINY, dots, scramble
 from ptr.steps.more_sorensen import hebden, safeguard
 
 _REGULARISATION = 1e-10  # of J inv(B) J', for dependent rows: it damps singular values below 1e-5
@@ -34,7 +34,10 @@ class RelaxedStep(Owner):
 
     def __init__(self, nlp: Nlp) -> None:
         self._nlp = nlp
-        self._backend, self._kkt = self.keep(Fallbacks(nlp)), self.keep(KktSolver(nlp))
+        self._backend, self._kkt = (
+            self.keep(Fallbacks(nlp)),
+            self.keep(KktSolver(nlp, essential=True)),
+        )
         self.d, self._residual, self._work, self._rate = (
             self.new_vector(nlp.variables) for _ in range(4)
         )
@@ -99,7 +102,7 @@ class RelaxedStep(Owner):
     def _solve(self, shift: float) -> bool:
         kkt = self._kkt
         inertia = Inertia.SINGULAR
-        if kkt.has_inertia and self._nlp.m <= self._nlp.n:
+        if kkt.has_inertia and self._nlp.m <= self._nlp.n and self._nlp.jacobian_error <= EPSILON:
             inertia = kkt.factor(shift, 0.0)
         if inertia is Inertia.SINGULAR:
             inertia = kkt.factor(

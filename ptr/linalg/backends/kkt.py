@@ -72,8 +72,7 @@ class KktSolver(Owner):
         essential: Whether the caller has no other step, so that `MumpsFailure` is raised.
         """
         self._nlp, self._run, self._definite = nlp, nlp.run, definite
-        options = nlp.run.options
-        self._essential = essential or options.method == "vardi" or options.subproblem == "direct"
+        self._essential = essential
         self._no_inertia = _why_no_inertia(nlp.run)
         self.has_inertia = self._no_inertia is None
         self.failure: mumps.MumpsFailure | None = None

@@ -9,12 +9,16 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import TINY, Array, maxima, sums
 
 # A slight pull towards a lone bound, without which the logarithm pushes a variable that nothing
-# else holds to infinity (Waechter and Biegler, section 3.7).
-_DAMPING = 1e-4
+# else holds to infinity (Waechter and Biegler, section 3.7). It stops at 100 times its size.
+_DAMPING = 1e-2
 
 
 class BarrierProblem(Reformulation):
     """min f(x) - mu sum(ln s) subject to c(x) = 0, where s lists the distances to finite bounds.
+
+    Some problems have no feasible point strictly inside their bounds, so that multipliers blow up.
+    With an offset, the constraints are c(x) = mu offset instead. If that is a multiple of c at an
+    inner point, there is room for every positive mu, as in an infeasible path-following method.
 
     `hessian` leaves out the logarithms' diagonal, for which primal-dual methods use z / s.
 
@@ -24,8 +28,9 @@ class BarrierProblem(Reformulation):
         count: The number of bounds on all ranks.
     """
 
-    def __init__(self, parent: StandardForm) -> None:
+    def __init__(self, parent: StandardForm, offset: PETSc.Vec | None = None) -> None:
         super().__init__(parent)
+        self._offset = offset
         self._standard, self._size = parent, parent.variables.getLocalSize()
         box = parent.bounds or Box(np.full(self._size, -np.inf), np.full(self._size, np.inf))
         self.box, self.bounds, self._mu = box, None, 0.0
@@ -53,7 +58,8 @@ class BarrierProblem(Reformulation):
         """Also resets the slacks, since that can only lower the merit function."""
         if not self.parent.evaluate(point.inner):
             return False
-        self._reset_slacks(point.inner)
+        if self._offset is None:
+            self._reset_slacks(point.inner)
         self._pull_values(point, point.inner)
         return True
 
@@ -66,12 +72,16 @@ class BarrierProblem(Reformulation):
         nlp.move_slacks(point, np.where(better, new, old))
 
     def _around(self, inner: Point, owner: Owner) -> Point:
-        return Point(inner.x, inner.c, owner.new_vector(inner.g), inner)
+        c = inner.c if self._offset is None else owner.new_vector(inner.c)
+        return Point(inner.x, c, owner.new_vector(inner.g), inner)
 
     def _pull_values(self, point: Point, inner: Point) -> None:
         s = self.distances(inner.x)
         logs = float(sums(self.run.comm, [self._damping @ s - np.log(s).sum()])[0])
         point.f, point.violation = inner.f + self._mu * logs, inner.violation
+        if self._offset is not None:
+            point.c.waxpy(-self._mu, self._offset, inner.c)
+            point.violation = point.c.norm()
 
     def _pull_derivatives(self, point: Point, inner: Point) -> None:
         self.jacobian = self.parent.jacobian

@@ -56,7 +56,7 @@ class FreeStep(Owner):
             self.keep(Steihaug(nlp)),
             self.keep(PenaltyPreconditioner(nlp)),
         )
-        self._kkt = self.keep(KktSolver(nlp))
+        self._kkt = self.keep(KktSolver(nlp, essential=nlp.run.options.subproblem == "direct"))
         self._exact = self.keep(MoreSorensen(nlp, self._factor, self._solve))
         self._gradient, self._free_part = (self.new_vector(nlp.variables) for _ in range(2))
         self._part, self._unused = self.new_vector(nlp.variables), self.new_vector(nlp.rows)

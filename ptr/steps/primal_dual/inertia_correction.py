@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ptr.linalg.backends.kkt import Inertia
+from ptr.model.nlp import RANK_MARGIN
 from ptr.runtime.archive import Archive
+from ptr.runtime.vectors import EPSILON
 
 _FIRST, _SMALLEST, _LARGEST = 1e-4, 1e-20, 1e20  # their shifts
 _RELAXING, _GROWTH, _FIRST_GROWTH = 3, 8, 100  # their factors
@@ -24,9 +26,17 @@ class InertiaCorrection:
     def __init__(self, n: int, m: int, *, enabled: bool) -> None:
         self._n, self._m, self._enabled, self._state = n, m, enabled, _State()
 
-    def search(self, factor: Callable[[float, float], Inertia]) -> float | None:
-        """The shift with which `factor(shift, regularisation)` succeeded, if it did."""
+    def search(
+        self, factor: Callable[[float, float], Inertia], error: float = EPSILON
+    ) -> float | None:
+        """The shift with which `factor(shift, regularisation)` succeeded, if it did.
+
+        A factorisation cannot tell rows that are dependent to within the Jacobian's `error`, so
+        an inexact Jacobian is always regularised.
+        """
         last, shift, regularisation = self._state.shift, 0.0, _REGULARISATION * (self._m > self._n)
+        if error > EPSILON:
+            regularisation = max(_REGULARISATION, (RANK_MARGIN * error) ** 2)
         while shift <= _LARGEST:
             inertia = factor(shift, regularisation)
             if inertia is Inertia.RIGHT:

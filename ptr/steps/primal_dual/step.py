@@ -61,7 +61,9 @@ class PrimalDualStep(Owner):
         """Tells whether the inertia is right, or was made so."""
         self._at = at
         sigma = self._sigma = self._barrier.spread(at.z / at.s)
-        shift = self._correction.search(lambda w, c: self._kkt.factor(sigma + w, c))
+        shift = self._correction.search(
+            lambda w, c: self._kkt.factor(sigma + w, c), self._barrier.jacobian_error
+        )
         self.shift = shift or 0.0
         return shift is not None
 
