@@ -19,6 +19,7 @@ from ptr.model.nlp import Nlp
 from ptr.runtime.archive import Archive
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import is_assembled
+from ptr.runtime.vectors import EPSILON
 
 LARGEST_DENSE = 25_000_000  # entries: 200 MB on every rank, and three times that for the SVD
 
@@ -41,6 +42,7 @@ _RULES: _Rules = [
     (lambda s: s.pde, ["multigrid"]),
     (lambda s: s.assembled and not s.small and s.square and s.elliptic, ["multigrid", "lu"]),
     (lambda s: s.plain and s.small, ["dense"]),
+    (lambda s: s.plain and s.nlp.jacobian_error > EPSILON, []),
     (lambda s: s.plain and s.m < s.n and not s.dense_columns, ["cholesky"]),
     (lambda s: True, []),
 ]

@@ -21,6 +21,7 @@ from ptr.methods.byrd_omojokun import TrustRegionSettings
 from ptr.model.nlp import Point
 from ptr.model.reformulations.barrier import BarrierProblem
 from ptr.model.reformulations.standard import StandardForm
+from ptr.model.sizes import K
 from ptr.runtime.archive import Archive
 from ptr.runtime.status import Status
 from ptr.runtime.vectors import maxima
@@ -35,7 +36,8 @@ _CORRECTOR_REACH = 0.9  # of the predictor's: a corrector that the bounds cut sh
 _SOLVED_LINEARISATION, _NOISE_WEIGHT = 0.5, 1e3  # the share of |c| that a Newton step must remove
 _GAP_SHARE, _TOLERANCE_SHARE = 0.1, 1e-2  # mu's floor: of the gap allowed, and (3.33)
 _JAMMED = 0.01  # a step that the bounds cut this short is no place to look ahead from
-_BLOWN_UP = 1e7  # times the gradient: no bound has such a multiplier unless others cancel it
+_NO_ROOM = 1e-10  # the distance mu / z from a bound, when mu is not yet small
+_BLOWN_UP = 1e6  # times the gradient: no bound has such a multiplier unless others cancel it
 _NEGLIGIBLE_GAP = 1e-3  # of the gap allowed: a lower mu cannot help the stopping test
 
 
@@ -105,7 +107,7 @@ class Interior(Method):
         )
         search = settings.line_search
         self._search = None if search is None else LineSearch(self.current, search)
-        self._direct = False
+        self._direct, self._dy = False, self.new_vector(nlp.rows)
 
     def start(self, *, warm: bool) -> None:
         current, mu = self.current, self.options.barrier or FIRST_MU
@@ -155,7 +157,8 @@ class Interior(Method):
         if self._settings.perturbed or not self._barrier.count:
             return False
         largest = maxima(self.run.comm, [self._z.values.max(initial=0.0)])[0]
-        return bool(largest > _BLOWN_UP * max(1.0, self._smooth.g.norm(PETSc.NormType.N1)))
+        huge = _BLOWN_UP * max(1.0, self._smooth.g.norm(PETSc.NormType.N1))
+        return bool(largest > max(huge, self._update.mu / _NO_ROOM))
 
     def _choose_kind_of_step(self, curvature: Curvature) -> None:
         obstacle = self._search and self._newton.obstacle(curvature)
@@ -248,7 +251,11 @@ class Interior(Method):
         lengths = (alpha * step.dual,) * 2  # (2.7)
         if settings.separate_dual_steps:
             lengths = (alpha * step.primal, step.dual)
-        current.y.axpy(lengths[0], step.dy)
+        clean = self._newton.shift > 0 and not joined and K("TM", 1)
+        if clean and self._newton.tangential_multipliers(self._dy):
+            current.y.axpy(1.0 if K("TM", 1) == 2 else lengths[0], self._dy)
+        else:
+            current.y.axpy(lengths[0], step.dy)
         self._z.advance(lengths[1], step.dz, current.point, self._update.mu)
         rule.set(penalty)
         kept = min(self.radius.value, settings.kept_radius)

@@ -5,6 +5,8 @@ by its reach. The reach is the least change in it that alters some function by a
 function's terms are large. Each of these changes with the unit as the variable does.
 """
 
+import math
+import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +20,7 @@ from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, maxima, scramble, sums
 
+K = lambda name, default: float(os.environ.get(name, default))
 FLAT = 1e-2  # a function that varies by less is scaled up to this, or the others would hide it
 _PROBE = 0.1  # of the sizes: far enough to show curvature, near enough to stay in the domain
 _OUTGROWN = 1e4  # Newton steps bear a size that is off by less, and a barrier alone gives 100
@@ -67,6 +70,8 @@ class TypicalSizes(Owner):
             reach = self._reach(point, start, jacobian, bend)
             if self._large:
                 # The mesh width in a derivative looks like a unit, so 1 stays while it is credible.
+                # A field that starts at zero adds up the changes of many cells.
+                reach = np.where(start > 0, reach, reach * math.sqrt(user.n))
                 sizes = np.maximum(start, np.minimum(reach, 1.0))
             else:
                 sizes = np.where(np.isinf(reach), start, np.maximum(reach, start))

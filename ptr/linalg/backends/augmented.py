@@ -7,7 +7,8 @@ from petsc4py import PETSc
 from ptr.linalg.backends.kkt import Inertia, KktSolver
 from ptr.linalg.backends.projection import Projection
 from ptr.linalg.curvature import Curvature
-from ptr.model.nlp import Nlp
+from ptr.model.nlp import RANK_MARGIN, Nlp
+from ptr.runtime.vectors import EPSILON
 
 _REGULARISATION = 1e-10  # of a row's squared length: far above the pivots' rounding error
 _ABSURD = 1e26  # of |c|: multipliers that only a singular value below 1e-13 of a row can give
@@ -37,13 +38,15 @@ class Augmented(Projection):
         self._shift = 1.0 if self.nlp.metric is None else 0.0
         self._soft = False
         exact = self._kkt.has_inertia and self.nlp.m <= self.nlp.n
+        exact &= self.nlp.jacobian_error <= EPSILON  # no pivot tells a nearly dependent row
         if not exact or self._kkt.factor(self._shift, 0.0) is not Inertia.RIGHT:
             self._soften()
         self.name = f"augmented ({self._kkt.describe()})"
 
     def _soften(self) -> None:
         squares = self.jacobian.norm(PETSc.NormType.FROBENIUS) ** 2 / self.nlp.m
-        self._kkt.factor(self._shift, _REGULARISATION * (squares or 1.0) / self._typical_mass)
+        relative = max(_REGULARISATION, (RANK_MARGIN * self.nlp.jacobian_error) ** 2)
+        self._kkt.factor(self._shift, relative * (squares or 1.0) / self._typical_mass)
         self._soft = True
 
     def _solve(self, *vectors: PETSc.Vec | None) -> None:

@@ -6,10 +6,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.linalg.backends.projection import Projection
+from ptr.model.nlp import RANK_MARGIN
 from ptr.runtime.matrices import local_entries
 from ptr.runtime.vectors import EPSILON, Array, gather, scatter
 
-_RANK_TOLERANCE = 10 * EPSILON  # of the largest singular value: the SVD's own error
 _PROJECTIONS = 2  # the second removes what cancellation left of the first
 _MOST_SHIFTS = 100  # Hebden's iteration converges from below, nearly always in a few
 _NEAR_RADIUS = 1.001  # of the radius: a step this long is as good as one on the boundary
@@ -28,7 +28,8 @@ class Dense(Projection):
         whole = np.vstack(self.run.comm.allgather(mine))
         with self.run.timing("factorisation"):
             left, values, right = _svd(whole)
-        rank = int((values > _RANK_TOLERANCE * values.max(initial=0.0)).sum())
+        tolerance = RANK_MARGIN * max(self.nlp.jacobian_error, EPSILON)
+        rank = int((values > tolerance * values.max(initial=0.0)).sum())
         self._left, self._values, self._right = left[:, :rank], values[:rank], right[:rank]
 
     def _shortest(self, c: PETSc.Vec, step: PETSc.Vec, rtol: float) -> None:

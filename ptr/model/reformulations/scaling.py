@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.model.nlp import Box, HessianSource, Nlp, Point, Reformulation
-from ptr.model.sizes import FLAT, TypicalSizes
+from ptr.model.sizes import FLAT, K, TypicalSizes
 from ptr.runtime.matrices import Scaled, is_assembled, local_entries
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, maxima
@@ -58,6 +58,8 @@ class Scaling(Reformulation):
     def _objective_factor(self, point: Point, sizes: TypicalSizes | None) -> float:
         slopes = point.g.array_r * (1.0 if self._columns is None else self._columns.array_r)
         steepness = maxima(self.run.comm, [np.abs(slopes).max(initial=0.0)])[0]
+        if self._large and sizes is not None and sizes.objective and K("OS", 0):
+            return float(2.0 ** np.floor(np.log2(K("OS", 0) * self.n / sizes.objective)))
         if steepness >= 1:
             return float(_shrinking(np.array(steepness), limited=sizes is None))
         # A discretised integral carries the cell volume, about 1/n, which no method should see.

@@ -84,6 +84,14 @@ class PrimalDualStep(Owner):
         self._bottom.axpby(-1.0, 0.0, self._at.c)
         self._solve()
 
+    def tangential_multipliers(self, out: PETSc.Vec) -> bool:
+        """The change in y for the last step's objective alone, with c left as it is.
+
+        A shift adds about shift inv(J J') c to a step's own dy. That enters the next Hessian, which
+        then needs a larger shift, and so both run away. Tells whether the solve was accurate.
+        """
+        return self._kkt.solve(self._top, None, self._work, out)
+
     @property
     def reach(self) -> float:
         return min(self.primal, self.dual)
