@@ -14,7 +14,7 @@ from ptr.runtime.archive import Archive
 
 @dataclass
 class _State:
-    """`dual`, `primal` and `length` are what the model expected of the last step, if there was one."""
+    """The last three are what the model expected of the last step, if there was one."""
 
     nonlinearity: float = math.inf
     dual: float = 0.0
@@ -33,7 +33,7 @@ class Lookahead:
         return self._most > 0
 
     def allows(self, taken: int, predicted: BarrierErrors, length: float) -> bool:
-        """Whether to go on after `taken` further steps, at this max-norm distance from the point."""
+        """Whether to go on after `taken` further steps, at this max-norm distance."""
         error = self._state.nonlinearity * length**2
         return taken < self._most and error < max(predicted.dual, predicted.primal, predicted.mean)
 

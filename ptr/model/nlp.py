@@ -57,7 +57,7 @@ class Box:
         return np.asarray(np.clip(values, self.lower, self.upper))
 
     def inside(self, values: Array, push: float, sizes: Array | float = 1.0) -> Array:
-        """Clips to a margin of `push` times the value's or the limit's size, or the width if less."""
+        """Clips to a margin of `push` times the larger of size and limit, or times the width."""
         width = self.upper - self.lower
         lower, upper = (
             np.where(np.isfinite(limit), push * np.minimum(np.maximum(sizes, abs(limit)), width), 0)

@@ -111,7 +111,7 @@ class TypicalSizes(Owner):
         user, slopes = self._user, np.abs(point.g.array_r)
         known, reach = start, np.full(len(start), np.inf)
         gaps = self._distances(point)
-        for sweep in range(_SWEEPS):
+        for _ in range(_SWEEPS):
             rows = np.maximum(jacobian.rows(known), gaps[0])
             rows = np.where(rows > 0, rows, gaps[1])
             weights = np.divide(1, rows, out=np.zeros_like(rows), where=rows > 0)

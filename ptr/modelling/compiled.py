@@ -104,15 +104,13 @@ class CompiledModel(Problem):
 
     def _describe_rows(self) -> None:
         self.linear = linear = np.zeros(self._rows.size, dtype=bool)
-        if any(constraint.scale is not None for constraint in self._rows.parts):
-            self.constraint_scale = np.zeros(self._rows.size)
+        sizes = np.zeros(self._rows.size)
         for constraint, part in self._rows.parts.items():
             if not any(term.kernel.varying for term in constraint.terms):
                 linear[part.numbers] = True
-            if (scale := constraint.scale) is not None and self.constraint_scale is not None:
-                self.constraint_scale[part.numbers] = values_at(
-                    scale, part.at.broadcast(scale.shape)
-                )
+            if (scale := constraint.scale) is not None:
+                self.constraint_scale = sizes
+                sizes[part.numbers] = values_at(scale, part.at.broadcast(scale.shape))
 
     def _make_callbacks(self, *, has_objective: bool) -> None:
         keep = self._owner.keep

@@ -6,11 +6,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.model.evaluator import Evaluator
+from ptr.model.magnitudes import Magnitudes
 from ptr.model.nlp import Point
 from ptr.model.sizes import TypicalSizes
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import EPSILON, Array, maxima, ratio, scramble, sums
+from ptr.runtime.vectors import EPSILON, Array, comm_of, maxima, ratio, scramble, sums
 
 _SHARE = 0.1  # of the tolerance, for the 1-norm: it then gives about six digits of the objective
 _SMALL_SYSTEM = 10  # rows; beyond it the 1-norm's floor tightens
@@ -59,26 +60,34 @@ class FeasibilityTest(Owner):
         """For the point last differentiated. Collective."""
         options, excess = self._user.run.options, self.excess(point)
         tol, sizes = options.feasibility_tol or options.tol, np.abs(excess)
-        worst, by_row = maxima(self._comm, [sizes.max(initial=0.0), self._by_row(sizes, tol)])
+        worst = maxima(self._comm, [sizes.max(initial=0.0)])[0]
         total, square = sums(self._comm, [sizes.sum(), sizes @ sizes])
         self._state.largest = max(self.largest, total)
         infeasibility = worst / tol
         if options.stopping_test == "scaled" and total > 0:
+            by_row = self._by_row(point, sizes, tol)
             if infeasibility <= 1 < by_row:  # a row may have been small by chance at the start
                 self._sizes.include_rows(point)
-                by_row = maxima(self._comm, [self._by_row(sizes, tol)])[0]
+                by_row = self._by_row(point, sizes, tol)
             allowed = self._allowed_total(point, total, tol, close=by_row <= 1)
             infeasibility = max(by_row, ratio(total, allowed))
         return Violation(excess, float(worst), float(np.sqrt(square)), float(infeasibility))
 
-    def _by_row(self, violations: Array, tol: float) -> float:
-        """No row is asked for more than rounding lets it give."""
-        rows = self._sizes.rows.array_r
-        allowed = np.maximum(tol * np.minimum(rows, 1.0), EPSILON * rows * self._cap(tol))
-        return float((violations / allowed).max(initial=0.0))
+    def _by_row(self, point: Point, violations: Array, tol: float) -> float:
+        """No row is asked for more than rounding lets it give, at its size and at this point.
 
-    def _cap(self, tol):
-        return 0.0
+        Rounding alone would excuse any violation at a point that has run far enough away.
+        """
+        rows = self._sizes.rows.array_r
+        allowed = tol * np.minimum(rows, 1.0)
+        parts = ((violations / allowed).max(initial=0.0), rows.max(initial=0.0))
+        worst, largest = maxima(self._comm, parts)
+        if worst > 1 and ROUNDING * largest > tol:
+            with Magnitudes(self._user.jacobian) as jacobian:
+                terms = np.minimum(rows, jacobian.rows(np.abs(point.x.array_r)))
+            allowed = np.maximum(allowed, ROUNDING * terms)
+            worst = maxima(self._comm, [(violations / allowed).max(initial=0.0)])[0]
+        return float(worst)
 
     def _allowed_total(self, point: Point, total: float, tol: float, *, close: bool) -> float:
         """Relative to J x. Where that cancels, it is relative to the terms of J x, but ever
@@ -103,7 +112,5 @@ class FeasibilityTest(Owner):
 def extent(point: Point, sizes: TypicalSizes) -> Array:
     """Stands in for the size of x where the solution is the origin. Collective."""
     least = VANISHING * sizes.variables.array_r
-    away = maxima(
-        point.x.getComm().tompi4py(), [(np.abs(point.x.array_r) / least).max(initial=0.0)]
-    )[0]
+    away = maxima(comm_of(point.x), [(np.abs(point.x.array_r) / least).max(initial=0.0)])[0]
     return least * (away < 1)

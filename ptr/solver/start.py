@@ -52,7 +52,7 @@ def _neighbours(
 
 
 def move_inside(user: Evaluator, bounds: Box, push: float, sizes: Array, point: Point) -> None:
-    """Moves the point last differentiated `push` inside the bounds, or less if it must. Collective."""
+    """Moves the point last differentiated `push` inside the bounds, or less if it must."""
     x = np.array(point.x.array_r)
     for k in range(_RETREATS):
         values = bounds.inside(x, push * _RETREAT**k, sizes)

@@ -125,20 +125,21 @@ class StoppingTest(Owner):
             dual, hidden = self._stationarity(
                 point, residual * sizes, allowed, slope, sizes, near=near
             )
-        optimality, measures = max(worst, product), (violation.infeasibility, dual, slack)
         return Verdict(
-            point.f,
-            violation.max_norm,
-            float(optimality),
-            violation.norm,
-            *map(float, measures),
-            gap,
-            float(abs(effect)),
-            hidden,
+            objective=point.f,
+            max_violation=violation.max_norm,
+            optimality=float(max(worst, product)),
+            violation=violation.norm,
+            infeasibility=violation.infeasibility,
+            stationarity=float(dual),
+            complementarity=float(slack),
+            gap=gap,
+            effect=float(abs(effect)),
+            hidden=hidden,
         )
 
     def _allowed_gap(self, point: Point, variation: float) -> float:
-        """The error allowed in f. It is relative to f, unless f vanishes or is mostly a constant."""
+        """The error allowed in f: relative to f, unless that vanishes or is mostly a constant."""
         seen = self.scales.gradient
         vanishing = VANISHING * min(1.0, seen or 1.0)
         relative = _GAP_SHARE * self._options.tol * max(min(abs(point.f), seen), vanishing)

@@ -18,7 +18,7 @@ from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
 from ptr.runtime.team import Team, together
 from ptr.runtime.thresholds import DENSIFIED_OPERATOR
-from ptr.runtime.vectors import Array, gather, scatter
+from ptr.runtime.vectors import EPSILON, Array, gather, scatter
 
 
 class ReplicatedProblem(Problem, Owner):

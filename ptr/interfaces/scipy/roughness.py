@@ -19,7 +19,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples never repeat, so no two variab
 def measure_noise(
     function: Callable[[Array], Array], x: Array, value: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
-    """Each row's noise near x, and its change for a relative change of x. No call leaves the box."""
+    """Each row's noise near x, and its change with a relative change of x. Calls stay in bounds."""
     noise, variation = np.zeros((2, len(value)))
     open_rows = np.isfinite(value)
     room = np.maximum(upper - x, x - lower)

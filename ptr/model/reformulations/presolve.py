@@ -74,8 +74,8 @@ class Presolve(Reformulation):
         if self._sides:
             self.parent.lagrangian_gradient(point, y, self._work)
             pull = -self._work.array_r
-            for side, clip in zip(self._sides, (np.minimum, np.maximum), strict=True):
-                self._work.array[:] = clip(pull, 0.0)
+            for side, part in zip(self._sides, (pull < 0, pull > 0), strict=True):
+                self._work.array[:] = pull * part
                 side.multAdd(self._work, y, y)
 
     def drop_multipliers(self, y: PETSc.Vec) -> None:

@@ -74,7 +74,7 @@ class Scaling(Reformulation):
         jacobian = self._scaled_jacobian(None)
         pde = self.states is not None or self.preconditioner is not None
         if pde or (self.n == self.m and self._large):
-            values = self._operator_factors(pde=pde)
+            values = np.full(self.rows.getLocalSize(), self._operator_factor())
         else:
             values = np.ones(self.rows.getLocalSize())
             if is_assembled(jacobian) and jacobian.norm(PETSc.NormType.INFINITY) > _STEEPEST:
@@ -91,7 +91,7 @@ class Scaling(Reformulation):
         factors.array[:] = values
         return factors
 
-    def _operator_factors(self, *, pde: bool) -> float:
+    def _operator_factor(self) -> float:
         """Rows undo the states' scale, so that a PDE's operator stays as its solvers know it."""
         if self._columns is None:
             return 1.0
