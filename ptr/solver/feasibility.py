@@ -11,7 +11,7 @@ from ptr.model.nlp import Point
 from ptr.model.sizes import TypicalSizes
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import EPSILON, Array, comm_of, maxima, ratio, scramble, sums
+from ptr.runtime.vectors import EPSILON, ROUNDING, Array, comm_of, maxima, ratio, scramble, sums
 
 _SHARE = 0.1  # of the tolerance, for the 1-norm: it then gives about six digits of the objective
 _SMALL_SYSTEM = 10  # rows; beyond it the 1-norm's floor tightens
