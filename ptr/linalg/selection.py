@@ -43,7 +43,7 @@ _RULES: _Rules = [
     (lambda s: s.assembled and not s.small and s.square and s.elliptic, ["multigrid", "lu"]),
     (lambda s: s.plain and s.small, ["dense"]),
     (lambda s: s.plain and s.nlp.jacobian_error > EPSILON, []),
-    (lambda s: s.plain and s.m < s.n and not s.dense_columns, ["cholesky"]),
+    (lambda s: s.plain and s.m < s.n and not s.bordered, ["cholesky"]),
     (lambda s: True, []),
 ]
 _LAST_RESORTS: _Rules = [

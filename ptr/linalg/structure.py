@@ -1,5 +1,7 @@
 """The facts about a Jacobian by which a back end is chosen."""
 
+import math
+
 import numpy as np
 
 from ptr.linalg.backends.basis import is_square
@@ -7,11 +9,13 @@ from ptr.linalg.backends.normal import has_dense_columns
 from ptr.model.nlp import Nlp
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import sums
+from ptr.runtime.sparsity import row_lengths
+from ptr.runtime.vectors import maxima, sums
 
 _USUAL_ROW_SUM, _ROW_SUM_SPREAD = 0.4, 0.61  # of the diagonal: from just below 0 to just above 1
 _HEAVIEST = 1.75  # of the diagonal: the other entries' sizes in a row of quadratic elements
 _SAMPLED_ROWS = 500  # PETSc sums no sizes by row, so rows are read one by one
+_DENSE_ROW = 10  # times the root of the number of variables, as in AMD
 _MOST_ROWS = 0.9  # boundary conditions may take the others
 
 
@@ -49,6 +53,12 @@ class Structure:
     @property
     def dense_columns(self) -> bool:
         return has_dense_columns(self.nlp.jacobian)
+
+    @property
+    def bordered(self) -> bool:
+        """Whether J has dense columns, or dense rows, which would make J J' no band."""
+        longest = maxima(self.nlp.run.comm, [row_lengths(self.nlp.jacobian).max(initial=0)])[0]
+        return bool(longest > _DENSE_ROW * math.sqrt(self.n)) or self.dense_columns
 
     @property
     def elliptic(self) -> bool:

@@ -246,16 +246,16 @@ class Interior(Method):
         penalty = rule.for_line_search(change, progress, may_fall=settings.falling_penalty)
         reach = self.radius.value if self._state.safeguarded else math.inf
         alpha = self._search.search(step, slope - penalty * progress, penalty, reach, whole=joined)
-        if alpha is None or not current.accept(alpha * step.primal * step.d.norm()):
+        if alpha is None:
+            return None
+        shifted = not joined and self._newton.shift > 0 and K("TM", 1)
+        dy = self._dy if shifted and self._newton.tangential_multipliers(self._dy) else step.dy
+        if not current.accept(alpha * step.primal * step.d.norm()):
             return None
         lengths = (alpha * step.dual,) * 2  # (2.7)
         if settings.separate_dual_steps:
             lengths = (alpha * step.primal, step.dual)
-        clean = self._newton.shift > 0 and not joined and K("TM", 1)
-        if clean and self._newton.tangential_multipliers(self._dy):
-            current.y.axpy(1.0 if K("TM", 1) == 2 else lengths[0], self._dy)
-        else:
-            current.y.axpy(lengths[0], step.dy)
+        current.y.axpy(1.0 if K("TM", 1) == 2 and dy is self._dy else lengths[0], dy)
         self._z.advance(lengths[1], step.dz, current.point, self._update.mu)
         rule.set(penalty)
         kept = min(self.radius.value, settings.kept_radius)

@@ -79,6 +79,11 @@ class Options:
         "How systems with the Jacobian are solved.",
         *("auto", "cholesky", "cg", "augmented", "multigrid", "lu", "dense"),
     )
+    kkt: str = _option(
+        "auto",
+        "How KKT systems are factored: stage by stage wherever that is possible, or by MUMPS.",
+        *("auto", "chain", "general"),
+    )
     hide_packages: str = _option("", "PETSc packages to do without, such as `mumps,hypre`.")
     size_switches: str = _option(
         "default",

@@ -73,6 +73,56 @@ def column_lengths(matrix: PETSc.Mat) -> Array:
     return lengths
 
 
+def split_pattern(matrix: PETSc.Mat) -> tuple[Array, Array, Array]:
+    """Each entry's local row and column, and the global numbers of the columns that others own.
+
+    Those columns are counted on from this rank's own. The diagonal block's entries come first.
+    """
+    rows, columns, width = [], [], matrix.getLocalSize()[1]
+    with _blocks(matrix) as blocks:
+        for (starts, local, _), offset in zip(blocks, (0, width), strict=False):
+            rows.append(np.repeat(np.arange(len(starts) - 1, dtype=PETSc.IntType), np.diff(starts)))
+            columns.append(local + PETSc.IntType(offset))
+        return np.concatenate(rows), np.concatenate(columns), np.array(blocks[-1][2])
+
+
+def stored_values(matrix: PETSc.Mat) -> Array:
+    """A copy of this rank's entries, in the order of `split_pattern`."""
+    with ExitStack() as stack:
+        parts = []
+        for block in _handles(matrix)[:2]:
+            length = int(stack.enter_context(_rows(block))[0][-1])
+            parts.append(stack.enter_context(_values(block, "MatSeqAIJ", "ArrayRead", length)))
+        return np.concatenate(parts)
+
+
+def factor_tail(factors: PETSc.Mat, length: int) -> Array:
+    """The last entries that PETSc's own Cholesky factor stores."""
+    stored = int(factors.getInfo()["nz_used"])
+    with _values(ctypes.c_void_p(factors.handle), "MatSeqSBAIJ", "Array", stored) as values:
+        return np.array(values[stored - length :])
+
+
+@contextmanager
+def _values(block: ctypes.c_void_p, kind: str, access: str, length: int) -> Iterator[Array]:
+    address = ctypes.POINTER(ctypes.c_double)()
+    _call(f"{kind}Get{access}", block, ctypes.byref(address))
+    try:
+        yield np.ctypeslib.as_array(address, (length,)) if length else np.zeros(0)
+    finally:
+        _call(f"{kind}Restore{access}", block, ctypes.byref(address))
+
+
+def _handles(matrix: PETSc.Mat) -> list[ctypes.c_void_p]:
+    """The diagonal block and, on several ranks, the other block and its global columns."""
+    whole = ctypes.c_void_p(matrix.handle)
+    if matrix.getType() == "seqaij":
+        return [whole]
+    parts = [ctypes.c_void_p() for _ in range(3)]
+    _call("MatMPIAIJGetSeqAIJ", whole, *map(ctypes.byref, parts))
+    return parts
+
+
 def _combined(matrix: PETSc.Mat, numbers: tuple[int, ...]) -> int:
     comm = comm_of(matrix)
     return int(comm.allreduce(hash((comm.rank, *numbers))))
@@ -97,14 +147,12 @@ def _blocks(matrix: PETSc.Mat) -> Iterator[list[tuple[Array, Array, Array]]]:
 
     The arrays are PETSc's own, and must not leave the `with` block.
     """
-    near, none = ctypes.c_void_p(matrix.handle), np.zeros(0, PETSc.IntType)
+    (near, *others), none = _handles(matrix), np.zeros(0, PETSc.IntType)
     with ExitStack() as stack:
-        if matrix.getType() == "seqaij":
+        if not others:
             yield [(*stack.enter_context(_rows(near)), none)]
             return
-        whole, near, far = near, ctypes.c_void_p(), ctypes.c_void_p()
-        numbers, height, width = ctypes.c_void_p(), _INTEGER(), _INTEGER()
-        _call("MatMPIAIJGetSeqAIJ", whole, *map(ctypes.byref, (near, far, numbers)))
+        (far, numbers), height, width = others, _INTEGER(), _INTEGER()
         _call("MatGetSize", far, ctypes.byref(height), ctypes.byref(width))
         yield [
             (*stack.enter_context(_rows(near)), none),

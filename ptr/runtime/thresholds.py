@@ -49,6 +49,12 @@ class Thresholds:
     exact_steps: float = _switch(
         1000, "variables", "CG runs to full accuracy, which costs little", "Forcing terms stop it"
     )
+    general_kkt: float = _switch(
+        2000,
+        "variables plus constraints",
+        "MUMPS factors every KKT matrix, and pivots",
+        "A chain is factored stage by stage",
+    )
     second_order: float = _switch(
         5000,
         "variables",

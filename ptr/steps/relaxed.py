@@ -4,7 +4,8 @@ import math
 
 from petsc4py import PETSc
 
-from ptr.linalg.backends.kkt import Inertia, KktSolver
+from ptr.linalg.backends.factors import Inertia
+from ptr.linalg.backends.kkt import KktSolver
 from ptr.linalg.curvature import Curvature
 from ptr.linalg.selection import Fallbacks
 from ptr.model.nlp import Nlp, Point

@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from ptr import InputError
-from ptr.linalg.backends.kkt import Inertia, KktSolver
+from ptr.linalg.backends.factors import Inertia
+from ptr.linalg.backends.kkt import KktSolver
 from ptr.linalg.curvature import Curvature
 from ptr.linalg.selection import Fallbacks
 from support.petsc_objects import database, gather

@@ -9,7 +9,8 @@ from scipy import sparse
 
 import ptr
 from ptr.linalg.backends import mumps
-from ptr.linalg.backends.kkt import Inertia, KktSolver
+from ptr.linalg.backends.factors import Inertia
+from ptr.linalg.backends.kkt import KktSolver
 from ptr.linalg.backends.krylov import Krylov, factorisation
 from ptr.linalg.curvature import Curvature
 from support.petsc_objects import database, gather

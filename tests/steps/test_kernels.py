@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from ptr.linalg.backends.kkt import Inertia
+from ptr.linalg.backends.factors import Inertia
 from ptr.linalg.backends.metric import Metric
 from ptr.linalg.curvature import Curvature
 from ptr.linalg.selection import Fallbacks

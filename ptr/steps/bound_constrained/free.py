@@ -5,7 +5,8 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.linalg.backends.kkt import Inertia, KktSolver
+from ptr.linalg.backends.factors import Inertia
+from ptr.linalg.backends.kkt import KktSolver
 from ptr.linalg.backends.penalised import PenaltyPreconditioner
 from ptr.linalg.curvature import Curvature
 from ptr.model.nlp import Box, Nlp

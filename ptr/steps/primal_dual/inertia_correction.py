@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ptr.linalg.backends.kkt import Inertia
+from ptr.linalg.backends.factors import Inertia
 from ptr.model.nlp import RANK_MARGIN
 from ptr.runtime.archive import Archive
 from ptr.runtime.vectors import EPSILON

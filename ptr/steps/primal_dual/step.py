@@ -68,7 +68,10 @@ class PrimalDualStep(Owner):
         return shift is not None
 
     def solve(self, mu: float, tau: float, extra: Array | float = 0.0) -> bool:
-        """Aims at s z = mu + extra. Tells whether the solve was accurate."""
+        """Aims at s z = mu + extra. Tells whether the solve was accurate.
+
+        A step that aims at zero is only a predictor, so it is not refined.
+        """
         self._target, self._mu, self._tau = mu + extra, mu, tau
         self._bottom.axpby(-1.0, 0.0, self._at.c)
         return self._solve()
@@ -101,7 +104,7 @@ class PrimalDualStep(Owner):
         self._at.gradient.copy(self._top)
         barrier.add_forces(self._target / s, self._mu, self._top)
         self._top.scale(-1.0)
-        if not self._kkt.solve(self._top, self._bottom, self.d, self.dy):
+        if not self._kkt.solve(self._top, self._bottom, self.d, self.dy, rough=self._mu == 0):
             return False
         self.ds = barrier.changes(self.d)
         self.dz = (self._target - z * self.ds) / s - z

@@ -1,0 +1,53 @@
+"""Whether a KKT matrix is a chain, by an estimate of what its factorisation would cost."""
+
+import math
+
+from petsc4py import PETSc
+
+from ptr.linalg.backends.chain.elimination import is_readable
+from ptr.linalg.backends.chain.factors import ChainFactors
+from ptr.linalg.backends.chain.gathered import GatheredFactors, Gathering
+from ptr.linalg.backends.chain.structure import Stages
+from ptr.linalg.backends.factors import Factors
+from ptr.linalg.backends.krylov import is_given
+from ptr.runtime.run import Run
+from ptr.runtime.vectors import maxima
+
+# PETSc's LDL' takes about front^2 operations an unknown. MUMPS takes as long as a front of 70 needs
+# before it does any, gains nothing from more ranks on a chain, and then works in fast dense blocks.
+_EVEN_FRONT = 70
+_WIDEST_FRONT = 500  # 100 states a stage on a rank with two neighbours; beyond it, memory runs out
+_MOST_SEPARATORS = 700  # on one rank: three for each state at each end, and the border
+_LARGEST_GATHERED = 5_000_000  # unknowns, which take about 2 GB on the first rank
+_GENERAL_OPTIONS = ("pc_type", "ksp_type", "pc_factor_mat_solver_type")
+
+
+def chain_factors(run: Run, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Factors | None:
+    """Factors that go stage by stage, if those are the better ones. Collective."""
+    wanted, (m, n) = run.options.kkt, jacobian.getSize()
+    if wanted == "auto":
+        chosen = any(is_given(run, "kkt_", option) for option in _GENERAL_OPTIONS)
+        if chosen or n + m <= run.thresholds.general_kkt:
+            return None
+    if wanted == "general" or m > n or not is_readable():
+        return None
+    stages = Stages(hessian, jacobian)
+    if stages.most_separators <= _MOST_SEPARATORS and (
+        found := _if_narrow(run, stages, run.comm.size)
+    ):
+        return found
+    if run.comm.size == 1 or n + m > _LARGEST_GATHERED:
+        return None
+    gathering = Gathering(hessian, jacobian)
+    if found := _if_narrow(run, Stages(gathering.hessian, gathering.jacobian), 1):
+        return GatheredFactors(gathering, found)
+    gathering.destroy()
+    return None
+
+
+def _if_narrow(run: Run, stages: Stages, ranks: int) -> ChainFactors | None:
+    key, work = stages.order()
+    front = math.sqrt(maxima(run.comm, [work])[0])
+    alternative = run.has("mumps") and run.options.kkt == "auto"
+    widest = min(_EVEN_FRONT * math.sqrt(ranks), _WIDEST_FRONT) if alternative else _WIDEST_FRONT
+    return ChainFactors(run, stages, key) if front <= widest else None
