@@ -101,7 +101,7 @@ class Elimination(Owner):
 def _triangle(size: int, groups: list[tuple[Array, Array]]) -> tuple[Array, Array, list[Array]]:
     """Row starts and columns of the upper triangle, and the slots of each group's entries."""
     keys = np.concatenate(
-        [np.minimum(*pair) * np.int64(size) + np.maximum(*pair) for pair in groups]
+        [np.minimum(*pair).astype(np.int64) * size + np.maximum(*pair) for pair in groups]
     )
     order = np.argsort(keys, kind="stable")  # it gains from the long runs that are in order
     keys = keys[order]

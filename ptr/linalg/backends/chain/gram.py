@@ -39,7 +39,7 @@ class Gram(Owner):
     ) -> tuple[PETSc.Mat, Array, Array]:
         """A matrix, its values, and which entries of J those are."""
         rows, columns = rows[chosen], columns[chosen]
-        order = np.argsort(rows * np.int64(shape[1]) + columns, kind="stable")
+        order = np.argsort(rows.astype(np.int64) * shape[1] + columns, kind="stable")
         starts = np.zeros(shape[0] + 1, dtype=PETSc.IntType)
         np.cumsum(np.bincount(rows, minlength=shape[0]), out=starts[1:])
         csr = (starts, columns[order].astype(PETSc.IntType), np.zeros(len(order)))
