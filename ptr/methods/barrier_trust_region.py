@@ -52,9 +52,10 @@ class BarrierTrustRegion(Owner):
     def reach(self) -> float:
         return self._state.reach
 
-    def start(self, mu: float) -> None:
-        """Sets the first multipliers and the first penalty."""
-        self._estimate_multipliers(mu, FIRST_MULTIPLIERS)
+    def start(self, mu: float, *, fitted: bool) -> None:
+        """Sets the first penalty, and the first multipliers unless they are `fitted`."""
+        if not fitted:
+            self._estimate_multipliers(mu, FIRST_MULTIPLIERS)
         self.penalty.start(self._current.y, self._current.point.inner.g)
 
     def step(

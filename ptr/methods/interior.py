@@ -14,6 +14,7 @@ from ptr.globalisation.relaxation import ConstraintRelaxation
 from ptr.globalisation.stagnation import LEAST_PROGRESS, is_unmeasurable
 from ptr.globalisation.warm_start import recentre
 from ptr.hessians.base import Hessian
+from ptr.linalg.backends.chain.selection import may_be_chain
 from ptr.linalg.curvature import Curvature
 from ptr.methods.barrier_trust_region import BarrierTrustRegion
 from ptr.methods.base import KktErrors, Method
@@ -21,8 +22,8 @@ from ptr.methods.byrd_omojokun import TrustRegionSettings
 from ptr.model.nlp import Point
 from ptr.model.reformulations.barrier import BarrierProblem
 from ptr.model.reformulations.standard import StandardForm
-from ptr.model.sizes import K
 from ptr.runtime.archive import Archive
+from ptr.runtime.resources import Owner
 from ptr.runtime.status import Status
 from ptr.runtime.vectors import maxima
 from ptr.steps.primal_dual.multipliers import BoundMultipliers
@@ -115,9 +116,21 @@ class Interior(Method):
         if warm and self._barrier.count:
             mu = recentre(current, self._barrier, self._z)
         self._update.start(mu)
-        self._safeguard.start(mu)
+        self._safeguard.start(mu, fitted=self._fit_by_stages(mu))
         self.radius.set(first_radius(self.nlp, current.point))
         self.hessian.anchor(self._smooth, current.y)
+
+    def _fit_by_stages(self, mu: float) -> bool:
+        """The first multipliers of a chain, from the factors that its steps will use anyway."""
+        nlp, point, y = self._barrier, self._smooth, self.current.y
+        if self._search is None or not nlp.m or not may_be_chain(self.run, nlp.n, nlp.m):
+            return False
+        if self._newton.obstacle(self.hessian.at(point, y)) or not self._newton.is_cheap:
+            return False
+        with Owner() as owner:
+            residual = owner.new_vector(nlp.variables)
+            self._z.lagrangian_gradient(point, y, mu, residual)
+            return self._newton.fit_multipliers(residual, nlp.room(point.x) ** -2, y)
 
     def resume(self) -> None:
         self.hessian.anchor(self._smooth, self.current.y)
@@ -248,14 +261,14 @@ class Interior(Method):
         alpha = self._search.search(step, slope - penalty * progress, penalty, reach, whole=joined)
         if alpha is None:
             return None
-        shifted = not joined and self._newton.shift > 0 and K("TM", 1)
+        shifted = not joined and self._newton.shift > 0
         dy = self._dy if shifted and self._newton.tangential_multipliers(self._dy) else step.dy
         if not current.accept(alpha * step.primal * step.d.norm()):
             return None
         lengths = (alpha * step.dual,) * 2  # (2.7)
         if settings.separate_dual_steps:
             lengths = (alpha * step.primal, step.dual)
-        current.y.axpy(1.0 if K("TM", 1) == 2 and dy is self._dy else lengths[0], dy)
+        current.y.axpy(lengths[0], dy)
         self._z.advance(lengths[1], step.dz, current.point, self._update.mu)
         rule.set(penalty)
         kept = min(self.radius.value, settings.kept_radius)

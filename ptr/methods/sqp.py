@@ -81,16 +81,17 @@ class Sqp(Method):
         return as_published(self.current.point.violation)
 
     def _local_model(self, errors: KktErrors, accuracy: Accuracy) -> LocalModel:
-        point, y, hessian = self.current.point, self.current.y, None
+        point, y, curvature = self.current.point, self.current.y, None
         self._factor()
         if self._has_objective():
             self.nlp.lagrangian_gradient(point, y, self._residual)
-            hessian = self.hessian.at(point, y).mult
+            curvature = self.hessian.at(point, y)
         else:
             y.zeroEntries()
         self._relaxation.update(point, y, errors.infeasibility)
+        hessian = None if curvature is None else curvature.mult
         parts = (point.c, point.violation, point.g, self._residual, hessian, accuracy)
-        return LocalModel(*parts, relaxed=self._relaxation.active)
+        return LocalModel(*parts, relaxed=self._relaxation.active, curvature=curvature)
 
     def _record(
         self, accepted: Accepted | None, model: LocalModel, errors: KktErrors

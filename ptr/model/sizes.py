@@ -6,7 +6,6 @@ function's terms are large. Each of these changes with the unit as the variable 
 """
 
 import math
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +19,6 @@ from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, maxima, scramble, sums
 
-K = lambda name, default: float(os.environ.get(name, default))
 FLAT = 1e-2  # a function that varies by less is scaled up to this, or the others would hide it
 _PROBE = 0.1  # of the sizes: far enough to show curvature, near enough to stay in the domain
 _OUTGROWN = 1e4  # Newton steps bear a size that is off by less, and a barrier alone gives 100

@@ -96,11 +96,15 @@ def stored_values(matrix: PETSc.Mat) -> Array:
         return np.concatenate(parts)
 
 
-def factor_tail(factors: PETSc.Mat, length: int) -> Array:
-    """The last entries that PETSc's own Cholesky factor stores."""
-    stored = int(factors.getInfo()["nz_used"])
-    with _values(ctypes.c_void_p(factors.handle), "MatSeqSBAIJ", "Array", stored) as values:
-        return np.array(values[stored - length :])
+@contextmanager
+def cholesky_factor(factors: PETSc.Mat) -> Iterator[tuple[Array, Array]]:
+    """Row starts and entries of PETSc's own factor, which must not leave the `with` block."""
+    handle = ctypes.c_void_p(factors.handle)
+    with (
+        _rows(handle) as (starts, _),
+        _values(handle, "MatSeqSBAIJ", "Array", int(starts[-1])) as values,
+    ):
+        yield starts, values
 
 
 @contextmanager

@@ -71,7 +71,7 @@ class Thresholds:
         50_000,
         "variables plus constraints",
         "`auglag`, `filter-auglag` and restoration factor their model",
-        "They use CG",
+        "They use CG, except on a chain",
     )
     retries: float = _switch(
         200_000,

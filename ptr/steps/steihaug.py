@@ -47,6 +47,7 @@ class Subproblem:
     inner_rtol: The accuracy of the subspace's solves.
     mass: Multiplies by the inner product that measures the step.
     outside: Tells whether a step has crossed a bound.
+    gives_way: Tells whether to stop, given the number of iterations so far.
     """
 
     product: Product
@@ -57,6 +58,7 @@ class Subproblem:
     patience: int = 1
     mass: Callable[[PETSc.Vec], PETSc.Vec] = lambda v: v
     outside: Callable[[PETSc.Vec], bool] | None = None
+    gives_way: Callable[[int], bool] = lambda iterations: False
 
 
 class Steihaug(Owner):
@@ -85,9 +87,11 @@ class Steihaug(Owner):
         t = space.reduce(r, model.inner_rtol)
         rho = first = r.dot(t)
         beta, small, self.decrease = 0.0, 0, 0.0
-        for _ in range(model.limit):
+        for iterations in range(model.limit):
             if not rho > 0:
                 return Stop.SOLVED
+            if model.gives_way(iterations):
+                break
             self._run.count(self._counter)
             space.expand(t, model.inner_rtol)
             p.axpby(-1.0, beta, t)

@@ -15,7 +15,7 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, dots, sums
 
 _REFINEMENTS = 5  # Waltz, Morales, Nocedal and Orban, section 3.7
-_REFINED, _ACCURATE = 1e-11, 1e-7  # residuals: one not worth refining, and one that a step can use
+_REFINED, _ACCURATE = 1e-10, 1e-7  # residuals: one not worth refining, and one that a step can use
 _CONTRACTION = 0.2  # refinement that gains less than this has met rounding error
 _ROUNDING = 1e-12  # of |x|: a long solution leaves such a residual, however good it is
 
@@ -42,7 +42,7 @@ class KktSolver(Owner):
         self._nlp, self._run = nlp, nlp.run
         self._general = self.keep(GeneralFactors(nlp, definite=definite, essential=essential))
         self._factors: Factors = self._general
-        self._key: object = None
+        self._key: list[tuple[int, int]] = []
         self._distrusted = False
         self._top, self._dx, self._zero_top = (self.new_vector(nlp.variables) for _ in range(3))
         self._bottom, self._dy, self._zero_bottom = (self.new_vector(nlp.rows) for _ in range(3))
@@ -65,8 +65,9 @@ class KktSolver(Owner):
         return None if self.is_cheap else self._general.obstacle
 
     def _select(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
-        key = [pattern_key(block) for block in (hessian, jacobian) if block is not None]
-        if key != self._key and not self._distrusted:
+        key = [pattern_key(block) for block in (jacobian, hessian) if block is not None]
+        known = key == (self._key[: len(key)] if self.is_cheap else self._key)  # W may be zero
+        if not known and not self._distrusted:
             self._use_general()
             with self._run.timing("factorisation"):
                 chain = chain_factors(self._run, hessian, jacobian)

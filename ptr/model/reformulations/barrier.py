@@ -92,6 +92,11 @@ class BarrierProblem(Reformulation):
         """s."""
         return np.maximum(self._signs * (x.array_r[self.places] - self._limits), TINY)
 
+    def room(self, x: PETSc.Vec) -> Array:
+        """Each variable's distance to its nearer bound, up to one."""
+        values, box = x.array_r, self.box
+        return np.asarray(np.clip(np.minimum(values - box.lower, box.upper - values), TINY, 1.0))
+
     def changes(self, step: PETSc.Vec) -> Array:
         """What a step does to the distances."""
         return np.asarray(self._signs * step.array_r[self.places])

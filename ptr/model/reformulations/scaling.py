@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.model.nlp import Box, HessianSource, Nlp, Point, Reformulation
-from ptr.model.sizes import FLAT, K, TypicalSizes
+from ptr.model.sizes import FLAT, TypicalSizes
 from ptr.runtime.matrices import Scaled, is_assembled, local_entries
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, maxima
@@ -13,6 +13,9 @@ _STEEPEST, _SMALLEST_FACTOR = 100.0, 1e-8  # Waechter and Biegler, section 3.8
 # Scaled copies of a large problem's matrices cost time and memory, which sizes this near to 1 do
 # not repay: Newton's method hardly notices them.
 _ORDINARY = 2.0**10
+# The objective's least variation. It is the first barrier parameter, so that the barrier terms of a
+# fine grid do not drown an objective that has few terms, such as a final time.
+_PER_VARIABLE = 0.1
 
 
 class Scaling(Reformulation):
@@ -58,14 +61,16 @@ class Scaling(Reformulation):
     def _objective_factor(self, point: Point, sizes: TypicalSizes | None) -> float:
         slopes = point.g.array_r * (1.0 if self._columns is None else self._columns.array_r)
         steepness = maxima(self.run.comm, [np.abs(slopes).max(initial=0.0)])[0]
-        if self._large and sizes is not None and sizes.objective and K("OS", 0):
-            return float(2.0 ** np.floor(np.log2(K("OS", 0) * self.n / sizes.objective)))
         if steepness >= 1:
-            return float(_shrinking(np.array(steepness), limited=sizes is None))
-        # A discretised integral carries the cell volume, about 1/n, which no method should see.
-        factor = 1 / max(steepness, 1 / self.n) if self._large else 1.0
+            factor = float(_shrinking(np.array(steepness), limited=sizes is None))
+        else:
+            # A discretised integral carries the cell volume, about 1/n, which no method should see.
+            factor = 1 / max(steepness, 1 / self.n) if self._large else 1.0
         if sizes is not None and sizes.objective:
-            factor = max(factor, FLAT / sizes.objective)
+            if steepness < 1:
+                factor = max(factor, FLAT / sizes.objective)
+            if self._large and (self.bounds is not None or self.limits is not None):
+                factor = max(factor, min(_PER_VARIABLE / sizes.objective, 1.0) * self.n)
         return float(2.0 ** np.floor(np.log2(factor)))
 
     def _row_factors(self, sizes: TypicalSizes | None) -> PETSc.Vec | None:

@@ -75,7 +75,7 @@ class FreeStep(Owner):
         possible = self._kkt.obstacle(model.curvature, model.jacobian) is None
         if wanted == "direct" and not possible:
             raise InputError("direct subproblems need MUMPS and assembled derivatives: use 'cg'")
-        affordable = nlp.n + nlp.m <= nlp.run.thresholds.direct_subproblem
+        affordable = self._kkt.is_cheap or nlp.n + nlp.m <= nlp.run.thresholds.direct_subproblem
         self.direct = wanted == "direct" or (wanted == "auto" and possible and affordable)
         if self.direct:
             self._kkt.load(model.curvature, model.jacobian)

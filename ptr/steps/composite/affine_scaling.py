@@ -1,5 +1,7 @@
 """The barrier problem's local model, in variables that make every bound equally far."""
 
+from dataclasses import replace
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -8,7 +10,7 @@ from ptr.model.nlp import Box, Point
 from ptr.model.reformulations.barrier import BarrierProblem
 from ptr.runtime.matrices import Scaled
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import TINY, Array, sums
+from ptr.runtime.vectors import Array, sums
 from ptr.steps.composite.accuracy import Accuracy
 from ptr.steps.composite.step import LocalModel
 
@@ -26,8 +28,8 @@ class AffineScaling(Owner):
 
     def move_to(self, point: Point) -> PETSc.Mat:
         """Sets D at the point last differentiated, and returns J D."""
-        barrier, x, scale = self._barrier, point.x.array_r, self._scale.array
-        scale[:] = np.clip(np.minimum(x - barrier.box.lower, barrier.box.upper - x), TINY, 1.0)
+        barrier, scale = self._barrier, self._scale.array
+        scale[:] = barrier.room(point.x)
         if barrier.states is not None:
             scale[barrier.states] = 1.0  # keeps the state block as its preconditioner knows it
         del scale
@@ -66,7 +68,10 @@ class AffineScaling(Owner):
         sides = (barrier.box.lower, barrier.box.upper)
         box = Box(*(tau * (side - point.x.array_r) / scale.array_r for side in sides))
         parts = (point.c, point.violation, self._gradient, self._residual, product, accuracy)
-        return LocalModel(*parts, box=box, relaxed=relaxed, scale=scale, diagonal=self._diagonal)
+        whole = sigma if curvature.diagonal is None else sigma + curvature.diagonal
+        return LocalModel(
+            *parts, box, relaxed, scale, self._diagonal, replace(curvature, diagonal=whole)
+        )
 
     def _set_diagonal(self, curvature: Curvature, sigma: Array) -> None:
         curvature.diagonal_into(self._diagonal)

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from ptr.linalg.backends.base import Backend
 from ptr.linalg.backends.metric import Metric
+from ptr.linalg.curvature import Curvature
 from ptr.linalg.selection import Fallbacks
 from ptr.model.nlp import Box, Nlp, Point
 from ptr.runtime.archive import Archive
@@ -14,6 +15,7 @@ from ptr.runtime.matrices import Product
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import EPSILON, dots
 from ptr.steps.composite.accuracy import Accuracy
+from ptr.steps.composite.direct import DirectStep
 from ptr.steps.composite.normal import NormalStep
 from ptr.steps.composite.tangential import TangentialStep
 from ptr.steps.geometry import to_box
@@ -22,6 +24,8 @@ from ptr.steps.steihaug import Steihaug, Stop, Subproblem, iteration_limit
 ZETA = 0.8  # the normal step's share of the radius (2.5)
 _ON_BOUNDARY, _JUST_OUTSIDE = 0.99, 1.001  # of a radius, as far as rounding and inexact solves tell
 _MOST_CG, _SPARE_CG = 2000, 20  # a truncated step is still a good one, so CG need not go on
+# The CG iterations that cost about as much as a direct step, with each back end that factors.
+_LONG_CG = {"cholesky": 25, "augmented": 3}
 _DRIFT_PASSES, _DRIFT_COST = 3, 0.05  # the second is a share of what the tangential step gains
 _DRIFT_NOISE, _TIGHTEST_DRIFT = 100 * EPSILON, 1e-8  # relative to w, and to the drift itself
 
@@ -37,6 +41,7 @@ class LocalModel:
         relaxed: Whether to keep c as it is, with no normal step.
         scale: If given, all the above are for the step divided by it.
         diagonal: A positive diagonal that resembles the Hessian.
+        curvature: The Hessian without `scale`, in a form that can be factored.
     """
 
     c: PETSc.Vec
@@ -49,6 +54,7 @@ class LocalModel:
     relaxed: bool = False
     scale: PETSc.Vec | None = None
     diagonal: PETSc.Vec | None = None
+    curvature: Curvature | None = None
 
 
 @dataclass(frozen=True)
@@ -99,7 +105,7 @@ class CompositeStep(Owner):
         self._cg = self.keep(Steihaug(nlp))
         self._normal = self.keep(NormalStep(nlp, self._backend, self._metric, self._cg))
         self._tangential = self.keep(TangentialStep(nlp, self._backend, self._cg))
-        self._basis = self._tangential.basis
+        self._basis, self._direct = self._tangential.basis, self.keep(DirectStep(nlp))
         self.d, self._w, self._work = (self.new_vector(nlp.variables) for _ in range(3))
         self._drift = self.new_vector(nlp.rows)
         self.dy = self.new_vector(nlp.rows) if multipliers and self._basis is None else None
@@ -131,6 +137,7 @@ class CompositeStep(Owner):
         self._normal.prepare(self._jacobian, model.c, model.accuracy)
         if model.hessian is not None:
             self._tangential.prepare(self._jacobian)
+            self._direct.prepare(model.curvature, model.scale)
 
     def compute(self, radius: float, penalty: float, *, steady: bool = False) -> Step:
         """Leaves the step in `d`. See `TangentialStep.compute` for `steady`."""
@@ -157,17 +164,40 @@ class CompositeStep(Owner):
         return Step(length, normal, tangential, change, progress, limited, reach)
 
     def _compute_tangential(self, hessian: Product, radius: float, steady: bool) -> Stop:
-        model, gradient, accuracy = self._model, self._work, self._model.accuracy
-        hessian(self.d, gradient)
-        gradient.axpy(1.0, model.residual)
+        if not self._direct.active:
+            stop = self._iterate(hessian, radius, steady, may_give_way=True)
+            if not self._direct.active:
+                return stop
+        gradient, w = self._tangential_gradient(hessian), self._w
+        if (direct := self._direct.compute(gradient, radius, w, self.dy)) is None:
+            return self._iterate(hessian, radius, steady, may_give_way=False)
+        self._gain = -0.5 * gradient.dot(w)
+        return direct
+
+    def _tangential_gradient(self, hessian: Product) -> PETSc.Vec:
+        hessian(self.d, self._work)
+        self._work.axpy(1.0, self._model.residual)
         if self.dy is not None:
             self.dy.zeroEntries()
-        limit = min(iteration_limit(self._nlp.n, _SPARE_CG), _MOST_CG)
-        space, mass = _Accumulating(self._backend, self.dy), self._metric.apply
+        return self._work
+
+    def _iterate(
+        self, hessian: Product, radius: float, steady: bool, *, may_give_way: bool
+    ) -> Stop:
+        accuracy, gradient = self._model.accuracy, self._tangential_gradient(hessian)
+        long = _LONG_CG.get(self._backend.choice) if may_give_way and not self._basis else None
         subproblem = Subproblem(
-            hessian, space, accuracy.tangential, limit, accuracy.inner, mass=mass
+            hessian,
+            _Accumulating(self._backend, self.dy),
+            accuracy.tangential,
+            min(iteration_limit(self._nlp.n, _SPARE_CG), _MOST_CG),
+            accuracy.inner,
+            mass=self._metric.apply,
+            gives_way=lambda iterations: iterations == long and self._direct.take_over(),
         )
-        return self._tangential.compute(subproblem, gradient, radius, self._w, steady)
+        stop = self._tangential.compute(subproblem, gradient, radius, self._w, steady)
+        self._gain = self._cg.decrease
+        return stop
 
     def _add_tangential(self) -> float:
         """Returns the fraction of it that the box allows."""
@@ -181,7 +211,7 @@ class CompositeStep(Owner):
     def _remove_drift(self, penalty: float) -> None:
         """Inexact solves leave J w nonzero. That must cost the merit far less than w gains."""
         w, correction = self._w, self._work
-        gain, previous = _DRIFT_COST * self._cg.decrease, math.inf
+        gain, previous = _DRIFT_COST * self._gain, math.inf
         for _ in range(_DRIFT_PASSES):
             self._jacobian.mult(w, self._drift)
             drift, length = (math.sqrt(s) for s in dots((self._drift, self._drift), (w, w)))
@@ -227,12 +257,14 @@ class CompositeStep(Owner):
             self._basis.change.record_step(freely=freely)
 
     def describe(self) -> str:
-        return self._backend.name + (f", null space by {self._basis.name}" if self._basis else "")
+        name = self._backend.name + (", direct steps by stages" if self._direct.active else "")
+        return name + (f", null space by {self._basis.name}" if self._basis else "")
 
     def solvers(self) -> list[PETSc.KSP]:
         return self._backend.solvers() + (self._basis.solvers() if self._basis else [])
 
     def persist(self, archive: Archive) -> None:
         self._backend.persist(archive)
+        self._direct.persist(archive)
         if self._basis is not None:
             self._basis.persist(archive)

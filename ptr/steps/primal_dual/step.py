@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from ptr.linalg.backends.factors import Inertia
 from ptr.linalg.backends.kkt import KktSolver
 from ptr.linalg.curvature import Curvature
 from ptr.model.nlp import Point
@@ -51,6 +52,19 @@ class PrimalDualStep(Owner):
     def obstacle(self, curvature: Curvature) -> str | None:
         """Why there is no such step with this Hessian, if there is none."""
         return self._kkt.obstacle(curvature, self._barrier.jacobian)
+
+    @property
+    def is_cheap(self) -> bool:
+        """After `obstacle`: whether a factorisation costs only as much as a few products."""
+        return self._kkt.is_cheap
+
+    def fit_multipliers(self, residual: PETSc.Vec, weights: Array, y: PETSc.Vec) -> bool:
+        """Changes y by what minimises |residual + J'dy| / sqrt(weights), if J's rank lets it."""
+        self._kkt.load(Curvature(None), self._barrier.jacobian)
+        found = self._kkt.factor(weights, 0.0) is Inertia.RIGHT
+        if found := found and self._kkt.solve(residual, None, self._work, self.dy, rough=True):
+            y.axpy(-1.0, self.dy)
+        return found
 
     def load(self, point: Point, curvature: Curvature, *, relaxed: bool) -> None:
         """The per-point part. If `relaxed`, steps aim at the point's c instead of zero."""

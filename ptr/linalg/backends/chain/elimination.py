@@ -1,8 +1,9 @@
 """Eliminating the leading unknowns of a sparse symmetric matrix on one rank, without pivoting.
 
-PETSc's LDL' factors the whole matrix. The Schur complement on the trailing unknowns is then the
+PETSc factors the whole matrix as U'DU. The Schur complement on the trailing unknowns is then the
 product of the factors' last block. Their diagonal gets a boost first, which keeps those last
-pivots away from zero, and which is taken off again.
+pivots away from zero, and which is taken off again. PETSc solves with one triangle only if D is
+positive, so D is taken out of its factors and applied here.
 """
 
 from functools import cache
@@ -13,7 +14,7 @@ from petsc4py import PETSc
 from ptr.linalg.backends.krylov import ZERO_PIVOT, Krylov
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
-from ptr.runtime.sparsity import factor_tail
+from ptr.runtime.sparsity import cholesky_factor
 from ptr.runtime.vectors import Array
 
 _SETTINGS = {
@@ -50,6 +51,7 @@ class Elimination(Owner):
         self.values = np.zeros(len(columns))
         self._b, self._x = np.zeros((2, size))
         self._solver: Krylov | None = None
+        self._factors: PETSc.Mat | None = None
         if size:
             alone, csr = PETSc.COMM_SELF, (starts, columns, self.values)
             self._matrix = self.keep(PETSc.Mat().createAIJWithArrays((size, size), csr, comm=alone))
@@ -59,16 +61,16 @@ class Elimination(Owner):
             ]
 
     def factor(self) -> None:
-        self.pivots, self._boosted = np.zeros(0), np.zeros((0, 0))
+        self._last, inverses = np.zeros((0, 0)), np.zeros(0)
         if self._solver is not None:
             self.values[self.diagonal[self.leading :]] += self._boost
             self._matrix.assemble()
             self._solver.set_up(self._matrix)
-            with Owner() as owner:
-                factors = owner.keep(self._solver.pc.getFactorMatrix())
-                self.pivots = np.array(owner.keep(factors.getDiagonal()).array_r[: self.leading])
-                self._boosted = _last_block(factors, len(self._signs))
-        self.schur = self._boosted - np.diag(self._boost)
+            self._factors = self._factors or self.keep(self._solver.pc.getFactorMatrix())
+            inverses, self._last = _take_apart(self._factors, len(self._signs))
+        self._inverses, last = inverses[: self.leading], self._last
+        self.pivots = 1 / self._inverses
+        self.schur = last.T @ (last / inverses[self.leading :, None]) - np.diag(self._boost)
         sizes = np.nan_to_num(np.abs(np.diag(self.schur)), posinf=0.0)
         self._boost = self._signs * np.maximum(_BOOST * sizes, 1.0)
 
@@ -79,20 +81,18 @@ class Elimination(Owner):
 
     def condense(self) -> Array:
         """The right-hand side that goes with the Schur complement."""
-        self._solve()
-        return np.asarray(self._boosted @ self._x[self.leading :])
+        if self._factors is not None:
+            self._factors.solveForward(*self._vectors)
+        return np.asarray(self._x[self.leading :] @ self._last)
 
     def complete(self, trailing: Array) -> Array:
-        """The whole solution, given its trailing part. It is valid until the next call."""
-        if len(trailing):
-            self._b[self.leading :] += self._boosted @ (trailing - self._x[self.leading :])
-            self._solve()
-            self._x[self.leading :] = trailing
-        return self._x
-
-    def _solve(self) -> None:
-        if self._solver is not None:
-            self._solver.pc.apply(*self._vectors)
+        """The whole solution, given its trailing part. It takes the right-hand side's place."""
+        if self._factors is not None:
+            self._x[: self.leading] *= self._inverses
+            self._x[self.leading :] = self._last @ trailing
+            self._factors.solveBackward(*self._vectors[::-1])
+            self._b[self.leading :] = trailing
+        return self._b
 
     def solvers(self) -> list[PETSc.KSP]:
         return [] if self._solver is None else [self._solver.ksp]
@@ -116,32 +116,39 @@ def _triangle(size: int, groups: list[tuple[Array, Array]]) -> tuple[Array, Arra
     return starts, columns, np.split(slots, np.cumsum([len(pair[0]) for pair in groups])[:-1])
 
 
-def _last_block(factors: PETSc.Mat, order: int) -> Array:
-    """U'DU for the last rows, which are full. PETSc stores each as -U beside the diagonal, then 1/D."""
-    rows, columns = np.triu_indices(order)
-    stored = np.zeros((order, order))
-    stored[rows, np.where(columns == order - 1, rows, columns + 1)] = factor_tail(
-        factors, len(rows)
-    )
-    upper = np.eye(order) - np.triu(stored, 1)
-    return np.asarray(upper.T @ (upper / np.diag(stored)[:, None]))
+def _take_apart(factors: PETSc.Mat, order: int) -> tuple[Array, Array]:
+    """1/D, which is replaced by 1, and U's last rows, which are full.
+
+    PETSc stores each row as -U beside the diagonal, and then 1/D.
+    """
+    rows, columns = np.triu_indices(order, 1)
+    upper = np.eye(order)
+    with cholesky_factor(factors) as (starts, values):
+        ends = starts[1:] - 1
+        inverses, values[ends] = values[ends], 1.0
+        upper[rows, columns] = -values[starts[rows + len(ends) - order] + columns - rows - 1]
+    return inverses, upper
 
 
 @cache
 def is_readable() -> bool:
-    """Whether this PETSc lays its factors out as `_last_block` expects."""
-    matrix = np.array([[2.0, 1, 3], [1, -2, 2], [3, 2, 1]])
+    """Whether this PETSc lays its factors out as `_take_apart` expects."""
+    matrix, alone = np.array([[2.0, 1, 3], [1, -2, 2], [3, 2, 1]]), PETSc.COMM_SELF
     with Owner() as owner:
-        dense = owner.keep(
-            PETSc.Mat().createDense(matrix.shape, array=matrix, comm=PETSc.COMM_SELF)
-        )
-        pc = owner.keep(PETSc.PC().create(PETSc.COMM_SELF))
+        dense = owner.keep(PETSc.Mat().createDense(matrix.shape, array=matrix, comm=alone))
+        pc = owner.keep(PETSc.PC().create(alone))
         pc.setType("cholesky")
         pc.setFactorSolverType("petsc")
         pc.setFactorOrdering("natural")
         pc.setOperators(owner.keep(dense.convert("aij", PETSc.Mat())))
         pc.setUp()
+        factors, (b, x) = owner.keep(pc.getFactorMatrix()), map(owner.keep, dense.createVecs())
+        b.set(1.0)
         try:
-            return bool(np.allclose(_last_block(owner.keep(pc.getFactorMatrix()), 3), matrix))
-        except (PETSc.Error, AttributeError):
+            inverses, upper = _take_apart(factors, len(matrix))
+            factors.solveForward(b, x)
+            factors.solveBackward(x, b)
+        except (PETSc.Error, AttributeError, IndexError):
             return False
+        product = upper.T @ (upper / inverses[:, None])
+        return bool(np.allclose(product, matrix) and np.allclose(upper.T @ upper @ b.array_r, 1))

@@ -1,13 +1,12 @@
 """The factorisation of a chain's KKT matrix, one rank's stages at a time.
 
 Without pivoting, a variable's pivot must not be small beside its column of J. That fails for a
-state which the objective does not see. Such a matrix is first transformed by y = y' + t J x, which
-adds about 2 t J'J to W, and changes neither the solution nor the inertia (Golub and Greif, 2003).
-A pivot that still comes out as zero is delayed to the coarse system.
+state which the objective does not see. The rows on such variables are first transformed by
+y = y' + t J x, which adds about 2 t J'J to W, and changes neither the solution nor the inertia
+(Golub and Greif, 2003). A pivot that still comes out as zero is delayed to the coarse system.
 """
 
 import math
-import os
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,12 +21,9 @@ from ptr.runtime.run import Run
 from ptr.runtime.sparsity import stored_values
 from ptr.runtime.vectors import Array, fetch, sums
 
-_WEAK = float(
-    os.environ.get("WEAK", 1e-4)
-)  # of the mean pivot: a smaller one costs the solution four digits
-_WEIGHT = float(
-    os.environ.get("GAM", 100)
-)  # t J'J over a typical entry of W: it must outweigh any negative curvature
+_WEAK = 1e-4  # of the mean pivot: a smaller one costs the solution four digits
+_WEIGHT = 100.0  # t J'J over a typical entry of W: it must outweigh any negative curvature
+_FEW = 0.2  # weak variables for each row: more of them are on nearly every row
 _HEAVIER, _HEAVIEST = 100, 1e6  # the steps in which that rises when solutions are inaccurate
 _ZERO_PIVOT = 1e-14  # of the size that a pivot of its kind should have
 _MOST_DELAYED = 32  # on one rank: each is a dense column, and more mean that the matrix is singular
@@ -40,23 +36,22 @@ class ChainFactors(Factors):
         self._run, self._stages, self._key = run, stages, key
         self._delayed = np.zeros(stages.size, dtype=bool)
         self._gram: Gram | None = None
+        self._covered, self._complete = stages.separators[: stages.n].copy(), False
         self._parts, self._weight = self.keep(Owner()), _WEIGHT
-        self._built = False
+        self._built, self._own = False, np.flatnonzero(np.equal(*stages.hessian))
         self._rows = slice(stages.width, stages.width + stages.m)
 
     def load(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
         stages, self._matrix = self._stages, jacobian
         self._jacobian = stored_values(jacobian)[stages.jacobian_kept]
-        self._hessian = (
-            np.zeros(0) if hessian is None else stored_values(hessian)[stages.hessian_kept]
-        )
-        self._curvatures = np.zeros(stages.n)
+        self._hessian = np.zeros(len(stages.hessian[0]))
         if hessian is not None:
-            with Owner() as owner:
-                self._curvatures[:] = owner.keep(hessian.getDiagonal()).array_r
+            np.take(stored_values(hessian), stages.hessian_kept, out=self._hessian, mode="clip")
         self._border = [self._read_row(jacobian, row) for row in stages.border_rows]
-        self._squares = np.bincount(stages.jacobian[1], self._jacobian**2, stages.width)[: stages.n]
-        self._base: Array | None = None
+        self._square = float(self._jacobian @ self._jacobian)
+        self._squares: Array | None = None
+        self._curvatures, self._placed = np.zeros(stages.n), False
+        self._curvatures[stages.hessian[0][self._own]] = self._hessian[self._own]
 
     def _read_row(self, jacobian: PETSc.Mat, row: int) -> Array:
         """A border row's entries in this rank's variables."""
@@ -72,6 +67,8 @@ class ChainFactors(Factors):
         self._parts.destroy()
         trailing = stages.separators | self._delayed
         place = self._place = positions(self._key, trailing).astype(np.intp)
+        self._order = np.empty_like(place)
+        self._order[place] = np.arange(stages.size)
         is_row = np.arange(stages.size) >= stages.width
         groups = [stages.hessian, stages.jacobian]
         groups += [(np.arange(stages.n), np.full(stages.n, unknown)) for unknown in stages.border]
@@ -81,7 +78,8 @@ class ChainFactors(Factors):
         last = (stages.long | self._delayed)[trailing]
         self._coarse = keep(Coarse(self._run, stages.names[trailing], is_row[trailing], last))
         self._diagonal = self._local.diagonal[place]
-        self._built, self._base = True, None
+        self._base, self._products = np.zeros((2, len(self._local.values)))
+        self._built, self._placed = True, False
 
     def factor(self, diagonals: Diagonals) -> Inertia:
         self._choose_weight(diagonals)
@@ -97,7 +95,7 @@ class ChainFactors(Factors):
             negative, delayed, singular = sums(self._run.comm, counts)
             if not delayed:
                 break
-            if self._gram is None:
+            if not self._complete:
                 self._transform()
                 self._choose_weight(diagonals)
             elif singular:
@@ -111,30 +109,37 @@ class ChainFactors(Factors):
 
     def _choose_weight(self, diagonals: Diagonals) -> None:
         """Sets t, after deciding from W's diagonal whether the matrix needs the transformation."""
-        diagonal, squares = self._curvatures + diagonals.shift, self._squares
-        step = 1 + len(diagonal) // _SAMPLE | 1
-        sample = np.abs(diagonal[::step])
+        stages, diagonal = self._stages, self._curvatures + diagonals.shift
+        sample = np.abs(diagonal[:: 1 + len(diagonal) // _SAMPLE | 1])
         logs = np.log(sample[sample > 0])
         total, count, square, rows = sums(
-            self._run.comm, [logs.sum(), len(logs), squares[::step].sum() * step, self._stages.m]
+            self._run.comm, [logs.sum(), len(logs), self._square, stages.m]
         )
         self._typical = math.exp(total / count) if count else 1.0
         self._row_size = (square / max(rows, 1) or 1.0) / self._typical
-        if self._gram is None:
-            weak = diagonal * self._row_size < _WEAK * squares
-            weak &= ~self._stages.separators[: self._stages.n]
+        if not self._complete:
+            if self._squares is None:
+                self._squares = np.bincount(stages.jacobian[1], self._jacobian**2, stages.width)
+            weak = (diagonal * self._row_size < _WEAK * self._squares[: stages.n]) & ~self._covered
             if diagonals.free is not None:
                 weak &= diagonals.free
-            if sums(self._run.comm, [weak.any()])[0]:
-                self._transform()
+            if found := sums(self._run.comm, [np.count_nonzero(weak)])[0]:
+                self._transform(weak if self._gram is None and found < _FEW * rows else None)
         wanted = 0.0 if self._gram is None else self._weight / self._row_size
         self._t = wanted / (1 + 2 * wanted * diagonals.regularisation)
         self._least = _ZERO_PIVOT * min(
             self._typical, self._row_size / (self._weight if wanted else 1)
         )
 
-    def _transform(self) -> None:
-        self._gram, self._built = self.keep(Gram(self._stages)), False
+    def _transform(self, weak: Array | None = None) -> None:
+        """The rows on these variables, or else all rows."""
+        if self._gram is not None:
+            self.release(self._gram)
+        self._gram, self._built = self.keep(Gram(self._stages, weak)), False
+        if weak is None:
+            self._complete = True
+        else:
+            self._covered |= weak
 
     def _small_pivots(self, pivots: Array) -> Array:
         """Their unknowns."""
@@ -145,10 +150,9 @@ class ChainFactors(Factors):
         local, stages, delta, t = self._local, self._stages, diagonals.regularisation, self._t
         if diagonals.masked:
             self._place_entries(self._masks(diagonals))
-        elif self._base is None or self._masked:
+        elif not self._placed or self._masked:
             self._place_entries(None)
-        assert self._base is not None
-        self._masked = diagonals.masked
+        self._placed, self._masked = True, diagonals.masked
         if self._gram is None:
             local.values[:] = self._base
         else:
@@ -190,11 +194,9 @@ class ChainFactors(Factors):
                 *((slice(stages.n), k) for k in stages.border),
             ]
             parts = [v * masks[i] * masks[j] for v, (i, j) in zip(parts, pairs, strict=True)]
-        self._base = np.zeros(len(local.values))
         for slots, values in zip(local.slots, parts, strict=False):
             self._base[slots] = values
         if self._gram is not None:
-            self._products = np.zeros(len(local.values))
             self._products[local.slots[-1]] = self._gram.weights * self._gram.load(parts[1])
 
     def solve(self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec) -> bool:
@@ -203,7 +205,7 @@ class ChainFactors(Factors):
         b[: stages.n], b[self._rows] = top.array_r, bottom.array_r
         if gram is not None:
             b[: stages.width] += gram.transposed_product(self._t * b[self._rows])
-        local.right_side[self._place] = b
+        np.take(b, self._order, out=local.right_side, mode="clip")
         np.take(
             local.complete(self._coarse.solve(local.condense())), self._place, out=b, mode="clip"
         )
@@ -213,7 +215,7 @@ class ChainFactors(Factors):
         return True
 
     def tighten(self) -> bool:
-        if self._gram is None:
+        if not self._complete:
             self._transform()
         elif self._weight < _HEAVIEST:
             self._weight *= _HEAVIER

@@ -12,7 +12,7 @@ from ptr.runtime.vectors import Array, comm_of, plain
 
 
 class Gathering(Owner):
-    """Copies of the matrices and of vectors, with all their rows on rank 0. Calls are collective."""
+    """Copies of the matrices and of vectors, with all rows on rank 0. Calls are collective."""
 
     def __init__(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
         comm, keep = comm_of(jacobian), self.keep

@@ -19,9 +19,13 @@ class Gram(Owner):
         weights: 1 where only one factor can be from K, and 2 where both are.
     """
 
-    def __init__(self, stages: Stages) -> None:
+    def __init__(self, stages: Stages, variables: Array | None) -> None:
+        """A mask of `variables` keeps only the rows that are on one of them."""
         rows, columns = stages.jacobian
         rows, ordinary = rows - stages.width, ~stages.long[rows]
+        if variables is not None:
+            on = np.pad(variables, (0, stages.width - stages.n))[columns]
+            ordinary &= np.bincount(rows[on], minlength=stages.m)[rows] > 0
         self.short = ordinary & ~stages.long[columns]
         self._shape = (stages.m, stages.width)
         self._factors = [

@@ -22,14 +22,19 @@ _LARGEST_GATHERED = 5_000_000  # unknowns, which take about 2 GB on the first ra
 _GENERAL_OPTIONS = ("pc_type", "ksp_type", "pc_factor_mat_solver_type")
 
 
-def chain_factors(run: Run, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Factors | None:
-    """Factors that go stage by stage, if those are the better ones. Collective."""
-    wanted, (m, n) = run.options.kkt, jacobian.getSize()
-    if wanted == "auto":
+def may_be_chain(run: Run, n: int, m: int) -> bool:
+    """Whether the options and the problem's size leave it to the sparsity."""
+    if run.options.kkt == "auto":
         chosen = any(is_given(run, "kkt_", option) for option in _GENERAL_OPTIONS)
         if chosen or n + m <= run.thresholds.general_kkt:
-            return None
-    if wanted == "general" or m > n or not is_readable():
+            return False
+    return run.options.kkt != "general" and m <= n and is_readable()
+
+
+def chain_factors(run: Run, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Factors | None:
+    """Factors that go stage by stage, if those are the better ones. Collective."""
+    m, n = jacobian.getSize()
+    if not may_be_chain(run, n, m):
         return None
     stages = Stages(hessian, jacobian)
     if stages.most_separators <= _MOST_SEPARATORS and (

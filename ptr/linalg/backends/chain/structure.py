@@ -172,9 +172,9 @@ class Stages:
         sizes, alone = ((self.size, self.size),) * 2, PETSc.COMM_SELF.tompi4py()
         with Owner() as owner:
             graph = owner.keep(Pattern(alone, sizes, *ends)).matrix
-            order = [owner.keep(part) for part in graph.getOrdering("rcm")][0].getIndices()
+            order, _ = map(owner.keep, graph.getOrdering("rcm"))
             places = np.empty(self.size)
-            places[order] = every
+            places[order.getIndices()] = every
         return places[: self.width]
 
 
