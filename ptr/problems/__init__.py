@@ -1,4 +1,4 @@
-"""The built-in problems, by name. Their sizes are CUTEst's size parameters."""
+"""The built-in problems, by name. Those from CUTEst have its size parameters."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from numbers import Integral
 from mpi4py import MPI
 
 from ptr.modelling import Model
+from ptr.problems import trajectory
 from ptr.problems.bratu import bratu3d
 from ptr.problems.control import control3d, control3db
 from ptr.problems.dtoc import dtoc1nd, dtoc2, dtoc3, dtoc4, dtoc5, dtoc6
@@ -37,10 +38,26 @@ class BuiltIn:
     summary: str
 
 
+def _stated(
+    state: Callable[[Model, int], None], default_size: int, smallest_size: int, summary: str
+) -> BuiltIn:
+    """The entry of a function that fills a model which it is given."""
+
+    def build(size: int, comm: MPI.Intracomm | None = None) -> Model:
+        model = Model(comm)
+        state(model, size)
+        return model
+
+    return BuiltIn(build, default_size, smallest_size, summary)
+
+
 PROBLEMS: dict[str, BuiltIn] = {
     "ARTIF": BuiltIn(artif, 1000, 1, "Tridiagonal equations with turning points, and no objective"),
+    "BEAM": _stated(trajectory.beam, 1000, 2, "A buckling beam, with bounds on its states"),
     "BRATU3D": BuiltIn(bratu3d, 30, 3, "Bratu's equation on a cubic grid, with no objective"),
     "BROYDNBD": BuiltIn(broydnbd, 5000, 8, "Broyden's banded equations, with no objective"),
+    "CAR": _stated(trajectory.car, 300, 2, "A car's path round a disc, a nonconvex constraint"),
+    "CHAIN": _stated(trajectory.chain, 400, 2, "A hanging chain, with an integral constraint"),
     "CONTROL3D": BuiltIn(control3d, 22, 3, "Control of a semilinear elliptic PDE on a cubic grid"),
     "CONTROL3DB": BuiltIn(control3db, 18, 3, "CONTROL3D with bounds on the control"),
     "DTOC1ND": BuiltIn(dtoc1nd, 500, 2, "Discrete-time control with bilinear dynamics"),
@@ -54,6 +71,7 @@ PROBLEMS: dict[str, BuiltIn] = {
     "GENHS28": BuiltIn(genhs28, 300, 3, "A banded quadratic programme"),
     "HAGER2": BuiltIn(hager2, 5000, 1, "Linear-quadratic control with one state"),
     "HAGER3": BuiltIn(hager3, 4000, 1, "HAGER2 with a cost that couples state and control"),
+    "MASSES": _stated(trajectory.masses, 100, 2, "Control of masses on springs, with 30 states"),
     "MINSURF": BuiltIn(minsurf, 32, 3, "Minimum surface over a square grid, with no constraints"),
     "OPTCTRL3": BuiltIn(optctrl3, 40, 2, "Control of a spring, with condition number 1e3"),
     "OPTCTRL6": BuiltIn(optctrl6, 40, 2, "Control of a spring, with condition number 1e6"),
@@ -62,6 +80,11 @@ PROBLEMS: dict[str, BuiltIn] = {
     "ORTHREGA": BuiltIn(orthrega, 5, 1, "Orthogonal regression of a conic to 4^size points"),
     "ORTHREGC": BuiltIn(orthregc, 500, 1, "Orthogonal regression of a conic to a noisy ellipse"),
     "ORTHREGD": BuiltIn(orthregd, 100, 1, "Orthogonal regression of a circle to noisy points"),
+    "OSCILLATOR": _stated(trajectory.oscillator, 1000, 2, "DTOC4's dynamics, with bounds"),
+    "PREDATOR": _stated(trajectory.predator, 500, 2, "Lotka and Volterra's rates, fitted to data"),
+    "ROCKET": _stated(trajectory.rocket, 400, 2, "Goddard's rocket, with a free final time"),
+    "SCENARIOS": _stated(trajectory.scenarios, 10, 1, "One feedback law for size uncertain plants"),
+    "STEERING": _stated(trajectory.steering, 400, 2, "Steering a particle in the least time"),
 }
 
 
