@@ -7,6 +7,7 @@ from numbers import Integral
 from mpi4py import MPI
 
 from ptr.modelling import Model
+from ptr.modelling.declarations import check_count
 from ptr.problems import trajectory
 from ptr.problems.bratu import bratu3d
 from ptr.problems.control import control3d, control3db
@@ -44,6 +45,7 @@ def _stated(
     """The entry of a function that fills a model which it is given."""
 
     def build(size: int, comm: MPI.Intracomm | None = None) -> Model:
+        check_count(size, "variables")  # before any data of that length is stated
         model = Model(comm)
         state(model, size)
         return model
