@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 import launcher
 from launcher import ROOT
-from studies.benchmarks import cases, compare
+from studies.benchmarks import cases, compare, scaling, summary
 
 OURS = {"PTR_PYTHON": sys.executable, "OMPI_MCA_mpi_yield_when_idle": "1"}
 
@@ -47,6 +47,7 @@ def run_script(tmp_path, name, *arguments):
         ("DTOC4:5000:ipopt", None, "right"),
         ("BRATU3D:30:newton", "hypre", "right"),
         ("CONTROL3DB:8:ipopt,pdipm", "mumps", "agrees"),
+        ("chain:400:ipopt,fatrop", None, "right"),
     ],
 )
 def test_ptr_and_its_peers_agree(case, package, verdict, tmp_path):
@@ -66,7 +67,45 @@ def test_a_wrong_answer_fails_the_benchmark(size, verdict):
     assert not compare.is_sound(records)
 
 
-@pytest.mark.parametrize("word", ["DTOC9", "DTOC4:0", "DTOC4:50:newton", "DTOC4:50:knitro"])
+def test_the_trajectory_group_has_known_answers():
+    group = cases.select("trajectory")
+    assert len(group) == 9
+    assert all((c.problem, c.size) in cases.ANSWERS and c.peers == ("ipopt",) for c in group)
+    assert cases.select("rocket") == cases.select("rocket:12800:ipopt") == group[:1]
+
+
+def test_a_trajectorys_unknowns_grow_with_its_size():
+    assert scaling.resized(cases.Case("STEERING", 500_000), 0.1) == 50_000
+
+
+def test_the_summary_charges_ptr_for_a_failure_and_names_a_peers():
+    def run(seconds, peak):
+        memory = {"peak_memory_mb": [peak], "startup_memory_mb": [100]}
+        return {"success": True, "answer": 1.0, "seconds": seconds, **memory}
+
+    failed = {"success": False, "status": "stalled"}
+    pairs = {
+        "CAR": (run(1, 110), run(8, 130)),
+        "BEAM": (dict(failed), run(5, 130)),
+        "CHAIN": (run(1, 110), dict(failed)),
+    }
+    results = []
+    for name, (ours, theirs) in pairs.items():
+        results.append({"problem": name, "size": 9, "solvers": {"ptr": ours, "ipopt": theirs}})
+        compare.judge(cases.Case(name, 9), results[-1]["solvers"])
+    assert list(summary.lines(results, limit=10)) == [
+        "ptr solves 2 of 3.",
+        "  Each of its failures counts as the time limit, 10 s.",
+        "ipopt solves 2 of 3. Its ratios leave out CHAIN:9.",
+        "  time / ptr: geometric mean 2, worst 0.5 (BEAM:9)",
+        "  MB added / ptr: geometric mean 3, worst 3 (CAR:9)",
+    ]
+
+
+@pytest.mark.parametrize(
+    "word",
+    ["DTOC9", "DTOC4:0", "DTOC4:50:newton", "DTOC4:50:knitro", "DTOC4:50:fatrop", "car:50:pdipm"],
+)
 def test_bad_cases_are_refused(word):
     with pytest.raises(ValueError, match=r"not a case|no peer"):
         cases.select(word)

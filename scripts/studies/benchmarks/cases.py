@@ -3,10 +3,45 @@
 import re
 from dataclasses import dataclass
 
-PROBLEMS = ("DTOC4", "DTOC5", "BRATU3D", "CONTROL3D", "CONTROL3DB")
-PEERS = ("ipopt", "newton", "almm", "pdipm")
+# The trajectory problems, at sizes that take Ipopt seconds.
+TRAJECTORIES = {
+    "ROCKET": 12_800,
+    "STEERING": 50_000,
+    "CHAIN": 200_000,
+    "BEAM": 5000,
+    "OSCILLATOR": 100_000,
+    "PREDATOR": 50_000,
+    "MASSES": 5000,
+    "CAR": 30_000,
+    "SCENARIOS": 500,
+}
+# CasADi's set-up for Fatrop grows with the square of the stages, and would take hours at the sizes
+# above. These have at most 5000 stages. Fatrop hangs on a longer PREDATOR.
+FATROP_SIZES = dict.fromkeys(TRAJECTORIES, 5000) | {
+    "PREDATOR": 100,
+    "MASSES": 1000,
+    "SCENARIOS": 25,
+}
+# Problems whose unknowns grow with the cube of the size. The others' grow with the size.
+CUBES = ("BRATU3D", "CONTROL3D", "CONTROL3DB")
+PROBLEMS = ("DTOC4", "DTOC5", *CUBES, *TRAJECTORIES)
 
-# The objective at the solution, or BRATU3D's largest value.
+# The problems that are stated for each peer.
+_FOR_TAO = ("DTOC4", "CONTROL3D", "CONTROL3DB")
+PEERS = {
+    "ipopt": PROBLEMS,
+    "fatrop": tuple(TRAJECTORIES),
+    "newton": ("BRATU3D",),
+    "almm": _FOR_TAO,
+    "pdipm": _FOR_TAO,
+}
+
+# Six digits, allowing for a reference that was itself rounded to six.
+_AGREEMENT = 3e-6
+# Five digits: a barrier leaves a gap at each bound, and a trajectory has bounds at every stage.
+_TRAJECTORY_AGREEMENT = 1e-5
+
+# The objective at the solution, or BRATU3D's largest value. The trajectories' are Ipopt's.
 ANSWERS = {
     ("DTOC4", 5000): 2.8685382,
     ("DTOC4", 10**6): 2.8669604,
@@ -18,6 +53,24 @@ ANSWERS = {
     ("CONTROL3D", 42): 0.02730358,
     ("CONTROL3D", 102): 0.02741849,
     ("CONTROL3DB", 34): 0.0286969,
+    ("ROCKET", 400): -1.01283661,
+    ("ROCKET", 12_800): -1.01283692,
+    ("STEERING", 400): 0.554572414,
+    ("STEERING", 50_000): 0.554570878,
+    ("CHAIN", 400): 5.06862169,
+    ("CHAIN", 200_000): 5.06848011,
+    ("BEAM", 1000): 344.87614,
+    ("BEAM", 5000): 344.876131,
+    ("OSCILLATOR", 1000): 2.95905275,
+    ("OSCILLATOR", 100_000): 2.95392996,
+    ("PREDATOR", 500): 0.0772815374,
+    ("PREDATOR", 50_000): 0.0799723664,
+    ("MASSES", 100): 16.6455827,
+    ("MASSES", 5000): 16.2315793,
+    ("CAR", 300): 1.46641265,
+    ("CAR", 30_000): 1.4594521,
+    ("SCENARIOS", 10): 0.738976116,
+    ("SCENARIOS", 500): 0.734495658,
 }
 
 GROUPS = {
@@ -26,6 +79,8 @@ GROUPS = {
     "large": "CONTROL3D:102: CONTROL3DB:66: DTOC4:10000000: BRATU3D:217",
     "tao": "DTOC4:5000:almm,pdipm DTOC4:100000:pdipm CONTROL3D:22:almm,pdipm"
     " CONTROL3DB:22:almm,pdipm",
+    "trajectory": " ".join(f"{name}:{size}" for name, size in TRAJECTORIES.items()),
+    "fatrop": " ".join(f"{name}:{size}:ipopt,fatrop" for name, size in FATROP_SIZES.items()),
     "quick": "DTOC4:5000 DTOC5:5000 BRATU3D:12:ipopt,newton CONTROL3D:10 CONTROL3DB:10",
 }
 
@@ -42,7 +97,8 @@ def select(word: str) -> list[Case]:
     if word.lower() in GROUPS:
         return [case for part in GROUPS[word.lower()].split() for case in select(part)]
     if word.upper() in PROBLEMS:
-        return [next(c for c in select("headline") + select("more") if c.problem == word.upper())]
+        usual_cases = select("headline") + select("more") + select("trajectory")
+        return [next(case for case in usual_cases if case.problem == word.upper())]
     match = re.fullmatch(r"(\w+):(\d+)(?::([\w,]*))?", word)
     if not match or match[1].upper() not in PROBLEMS or int(match[2]) < 3:
         raise ValueError(
@@ -53,11 +109,12 @@ def select(word: str) -> list[Case]:
     usual = "newton" if problem == "BRATU3D" else "ipopt"
     peers = tuple(filter(None, (usual if match[3] is None else match[3].lower()).split(",")))
     for peer in peers:
-        if peer not in PEERS or (peer == "newton" and problem != "BRATU3D"):
-            raise ValueError(f"{problem} has no peer {peer!r}. The peers are {', '.join(PEERS)}")
+        if problem not in PEERS.get(peer, ()):
+            own = ", ".join(name for name, stated in PEERS.items() if problem in stated)
+            raise ValueError(f"{problem} has no peer {peer!r}. Its peers are {own}")
     return [Case(problem, int(match[2]), peers)]
 
 
-def agree(answer: float, reference: float) -> bool:
-    """Six digits, allowing for a reference that was itself rounded to six."""
-    return abs(answer - reference) <= 3e-6 * abs(reference)
+def agree(problem: str, answer: float, reference: float) -> bool:
+    tolerance = _TRAJECTORY_AGREEMENT if problem in TRAJECTORIES else _AGREEMENT
+    return abs(answer - reference) <= tolerance * abs(reference)

@@ -5,25 +5,32 @@ import json
 import os
 import shutil
 import sys
+import textwrap
 
 import launcher
-from studies.benchmarks import cases, measure
+from studies.benchmarks import cases, measure, summary
 from studies.benchmarks.cases import Case
 from studies.benchmarks.worker import Record
 
 COLUMNS = {
     **{"problem": -10, "size": 8, "solver": -6, "answer": 11, "its": 5, "seconds": 8, "MB": 6},
-    **{"time / ptr": 10, "MB / ptr": 8, "verdict": -8},
+    **{"MB added": 8, "time / ptr": 10, "MB / ptr": 8, "verdict": -8},
 }
 LEGEND = """
-ptr's and Newton's times include building the problem and evaluating it. Those of Ipopt and TAO
-leave both out. MB is the peak resident memory, summed over ranks. For Ipopt and TAO it is the peak
-while solving.
+ptr's and Newton's times include building the problem and evaluating it. Those of Ipopt, Fatrop
+and TAO leave both out. MB is the peak resident memory, summed over ranks. For Ipopt, Fatrop and TAO
+it is the peak while solving. MB added is the part above the solver's own start-up, which is its
+memory after imports and before the problem is built.
 """
+# Whether these peers solve a case is a finding, not a fault of the benchmark.
+MAY_FAIL = ("almm", "pdipm", "fatrop")
 
 
 def parse() -> argparse.Namespace:
-    groups = "\n".join(f"  {name:9} {members}" for name, members in cases.GROUPS.items())
+    groups = "\n".join(
+        textwrap.fill(members, 100, initial_indent=f"  {name:11}", subsequent_indent=" " * 13)
+        for name, members in cases.GROUPS.items()
+    )
     parser = argparse.ArgumentParser(
         prog="scripts/study benchmark",
         description=__doc__,
@@ -51,8 +58,8 @@ def run_solver(solver: str, case: Case, settings: argparse.Namespace) -> Record:
     if solver == "ptr":
         return measure.measure_ptr(case.problem, case.size, ranks, limit, settings.options)
     env, mpiexec = {}, launcher.mpiexec(ranks)
-    if solver == "ipopt":
-        command = [sys.executable, "-m", "studies.benchmarks.ipopt"]
+    if solver in ("ipopt", "fatrop"):
+        command = [sys.executable, "-m", f"studies.benchmarks.{solver}"]
         env = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(ranks))
     elif solver == "newton":
         command = [*mpiexec, sys.executable, "-m", "studies.benchmarks.newton"]
@@ -88,12 +95,14 @@ def judge(case: Case, records: dict[str, Record]) -> None:
         if not run["success"]:
             run["verdict"] = f"failed: {run['status']}"
         elif known is not None:
-            run["verdict"] = "right" if cases.agree(run["answer"], known) else "WRONG"
+            run["verdict"] = "right" if cases.agree(case.problem, run["answer"], known) else "WRONG"
         elif others:
-            agrees = any(cases.agree(run["answer"], other) for other in others)
+            agrees = any(cases.agree(case.problem, run["answer"], other) for other in others)
             run["verdict"] = "agrees" if agrees else "DIFFERS"
         else:
             run["verdict"] = "unchecked"
+        if "startup_memory_mb" in run:
+            run["added_memory_mb"] = sum(run["peak_memory_mb"]) - sum(run["startup_memory_mb"])
         if solver != "ptr" and solver in answers and "ptr" in answers:
             ours = records["ptr"]
             run["time_ratio"] = run["seconds"] / ours["seconds"]
@@ -101,12 +110,8 @@ def judge(case: Case, records: dict[str, Record]) -> None:
 
 
 def is_sound(records: dict[str, Record]) -> bool:
-    """Whether TAO solves a case is a finding. The other solvers must, and must agree."""
-    return all(
-        run["verdict"] in ("right", "agrees", "unchecked")
-        for solver, run in records.items()
-        if solver not in ("almm", "pdipm")
-    )
+    """Every solver that may not fail has solved the case, and they agree."""
+    return all(summary.solved(run) for solver, run in records.items() if solver not in MAY_FAIL)
 
 
 def report(case: Case, records: dict[str, Record]) -> None:
@@ -114,7 +119,8 @@ def report(case: Case, records: dict[str, Record]) -> None:
         answer = None if run.get("answer") is None else f"{run['answer']:.8g}"
         memory = round(sum(run.get("peak_memory_mb", []))) or None
         cells = [case.problem, case.size, solver, answer, run.get("iterations"), run.get("seconds")]
-        cells += [memory, run.get("time_ratio"), run.get("memory_ratio"), run["verdict"]]
+        added = round(run["added_memory_mb"]) if "added_memory_mb" in run else None
+        cells += [memory, added, run.get("time_ratio"), run.get("memory_ratio"), run["verdict"]]
         measure.print_row(cells, COLUMNS.values())
         if "error" in run:
             print(run["error"], file=sys.stderr)
@@ -132,6 +138,8 @@ def main() -> int:
         results.append({"problem": case.problem, "size": case.size, "solvers": records})
         if settings.json:
             settings.json.write_text(json.dumps({"machine": machine, "cases": results}, indent=1))
+    if len(results) > 1:
+        print("", *summary.lines(results, settings.time_limit), sep="\n")
     print(LEGEND, end="")
     return 0 if all(is_sound(result["solvers"]) for result in results) else 1
 

@@ -1,19 +1,21 @@
 """Ipopt with MUMPS through CasADi, with the best settings known for each problem.
 
-The problems are stated here again, so that agreement also checks ptr's own statements. Time and
-peak memory leave out building the model, and time also leaves out evaluating it.
+The trajectory problems are ptr's own statements, run on a CasADi model. The others are stated here
+again, so that agreement also checks ptr's. Time and peak memory leave out building the model, and
+time also leaves out evaluating it.
 """
 
-import ctypes
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 from scipy import sparse
 
-from studies.benchmarks.worker import Record, forget_peak_memory, peak_memory_mb, serve
+from studies.benchmarks import casadi_peer, twin
+from studies.benchmarks.casadi_peer import Nlp
+from studies.benchmarks.worker import Record, serve
 
 CHAIN = {"tol": 1e-10, "mumps_pivot_order": 0, "mumps_scaling": 0, "mumps_permuting_scaling": 0}
 CONTROL = {"mumps_pivot_order": 5, "mumps_permuting_scaling": 0}
@@ -22,6 +24,32 @@ SQUARE = {
     "mumps_pivtol": 1e-10,
     "constr_mult_init_max": 0,
     "perturb_always_cd": "yes",
+}
+
+
+class Tuning(NamedTuple):
+    """The fastest of the settings that were tried on a trajectory problem at its usual size."""
+
+    ordering: int  # MUMPS's ICNTL(7)
+    barrier_rule: str
+    # The objective's factor over the size, which undoes the step length in it. None is no factor.
+    scale: float | None
+
+    def objective_factor(self, size: int) -> float:
+        return 1.0 if self.scale is None else float(self.scale * size)
+
+
+AMD, QAMD = 0, 6  # QAMD sets dense rows aside, such as a free final time's
+TUNINGS = {
+    "ROCKET": Tuning(QAMD, "monotone", 1),
+    "STEERING": Tuning(QAMD, "adaptive", 1),
+    "CHAIN": Tuning(QAMD, "monotone", 1),
+    "BEAM": Tuning(AMD, "adaptive", None),
+    "OSCILLATOR": Tuning(AMD, "monotone", 1),
+    "PREDATOR": Tuning(QAMD, "adaptive", 0.4),
+    "MASSES": Tuning(AMD, "monotone", 1),
+    "CAR": Tuning(AMD, "adaptive", 1),
+    "SCENARIOS": Tuning(QAMD, "monotone", 100),
 }
 
 
@@ -86,31 +114,35 @@ def control3db(size: int) -> Statement:
 STATEMENTS = {f.__name__.upper(): f for f in (dtoc4, dtoc5, bratu3d, control3d, control3db)}
 
 
-def solve(name: str, size: int) -> Record:
+def restated(name: str, size: int) -> tuple[Nlp, dict[str, Any]]:
     problem = STATEMENTS[name](size)
     lower, upper = np.full(problem.x.numel(), -math.inf), np.full(problem.x.numel(), math.inf)
     for where, low, high in problem.bounds:
         lower[where], upper[where] = low, high
-    settings = problem.settings | {"print_level": 0, "sb": "yes"}
-    solver = casadi.nlpsol(
-        "peer",
-        "ipopt",
-        {"x": problem.x, "f": problem.f, "g": problem.c},
-        {"ipopt": settings, "record_time": True, "print_time": False, "calc_lam_p": False},
-    )
-    arguments = {"lbx": casadi.DM(lower), "ubx": casadi.DM(upper), "lbg": 0, "ubg": 0}
-    ctypes.CDLL(None).malloc_trim(0)
-    forget_peak_memory()
-    solution = solver(**arguments)
-    memory, stats = peak_memory_mb(), solver.stats()
+    return Nlp(problem.x, problem.f, problem.c, 0, lower, upper, 0, 0), problem.settings
+
+
+def trajectory(name: str, size: int) -> tuple[Nlp, dict[str, Any]]:
+    tuning = TUNINGS[name]
+    return twin.state(name, size), {
+        "mumps_pivot_order": tuning.ordering,
+        "mumps_permuting_scaling": 0,
+        "mu_strategy": tuning.barrier_rule,
+        "obj_scaling_factor": tuning.objective_factor(size),
+    }
+
+
+def solve(name: str, size: int) -> Record:
+    startup = casadi_peer.start("ipopt")
+    nlp, settings = (trajectory if name in TUNINGS else restated)(name, size)
+    # The gradient of the Lagrangian serves only sensitivities, and would cost Ipopt memory.
+    options = {"ipopt": settings | {"print_level": 0, "sb": "yes"}, "no_nlp_grad": True}
+    solution, stats, record = casadi_peer.run("ipopt", nlp, options)
     evaluating = sum(value for key, value in stats.items() if key.startswith("t_wall_nlp_"))
-    return {
-        "status": stats["return_status"],
-        "success": stats["success"],
+    return record | {
         "answer": float(casadi.mmax(solution["x"]) if name == "BRATU3D" else solution["f"]),
-        "iterations": stats["iter_count"],
         "seconds": stats["t_wall_total"] - evaluating,
-        "peak_memory_mb": [memory],
+        "startup_memory_mb": [startup],
     }
 
 

@@ -69,7 +69,7 @@ def ladder(text: str) -> list[int]:
 
 def resized(case: Case, factor: float) -> int:
     """The size with about `factor` times the unknowns."""
-    if case.problem.startswith("DTOC"):
+    if case.problem not in cases.CUBES:
         return max(round(case.size * factor), 3)
     return max(round((case.size - 2) * factor ** (1 / 3)), 1) + 2
 
