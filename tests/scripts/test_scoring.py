@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 from ptr.problems.cutest import S2mpj
-from studies.scoring import judge, profiles
+from studies.scoring import judge, profiles, runner
 from studies.scoring.common import read_table
-from studies.scoring.runner import verdict
+from studies.scoring.runner import Setup, verdict
+from studies.scoring.units import InOtherUnits
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 
@@ -55,8 +56,50 @@ def test_the_scorer_passes_options_and_reads_its_own_results(tmp_path):
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 
+def test_other_units_keep_the_problem():
+    problem = S2mpj("HS71")
+    posed, y = InOtherUnits(problem), np.array([0.3, -0.7])
+    unit, x, z = posed.unit, problem.x0, posed.x0
+    assert np.log10(unit).round().tolist() == [0, 4, 3, 3]  # recorded scores depend on these
+    assert InOtherUnits(problem, seed=1).unit.tolist() != unit.tolist()
+    for ours, expected in [
+        (posed.f(z), problem.f(x)),
+        (posed.c(z), problem.c(x)),
+        ([posed.xl * unit, posed.xu * unit], [problem.xl, problem.xu]),
+        (posed.gradient(z) / unit, problem.gradient(x)),
+        (posed.jacobian(z).toarray() / unit, problem.jacobian(x).toarray()),
+        (
+            posed.hessian(z, 2, y).toarray() / np.outer(unit, unit),
+            problem.hessian(x, 2, y).toarray(),
+        ),
+    ]:
+        np.testing.assert_allclose(ours, expected)
+
+
+def test_a_point_in_other_units_is_judged_on_the_original_problem():
+    run = script("cutest", "HS21", "HS28", "HS71", "--units", "--jobs", "2")
+    assert "of 3: 3 solved" in run.stdout, run.stdout + run.stderr
+    assert [line.split()[0] for line in run.stdout.splitlines()[:3]] == ["HS21", "HS28", "HS71"]
+    assert "counts are for the original" in run.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [(["--units", "HS21"], "Name problems before --units"), (["--jobs", "0"], "not a positive")],
+)
+def test_bad_arguments_are_refused(arguments, message):
+    run = script("cutest", *arguments)
+    assert run.returncode == 2
+    assert message in run.stderr
+
+
+def test_children_that_run_out_of_time_are_replaced():
+    results = runner.run([("HS21", ())] * 3, Setup(seconds=0.01), jobs=2)
+    assert list(results) == [{"fault": "time limit"}] * 3
+
+
 def test_niu_and_yuans_table():
-    run = script("tables-niu-yuan", "--method", "sqp", "HS28", "BRATU3D")
+    run = script("tables-niu-yuan", "--method", "sqp", "--jobs", "2", "HS28", "BRATU3D")
     assert "sqp solves 2 of 2" in run.stdout, run.stdout + run.stderr
     line = next(line.split() for line in run.stdout.splitlines() if line.startswith("BRATU3D"))
     assert line[1:3] + line[5:] == ["125", "27", "3", "3", "5", "5"]

@@ -7,20 +7,20 @@ The paper swaps n and m for BT3 and MADSSCHJ. F is a failure, as there.
 import argparse
 import math
 
-from studies.scoring.common import add_options, mean_ratio, read_table
+from studies.scoring.common import add_jobs, add_options, mean_ratio, read_table
 from studies.scoring.runner import Setup, run, verdict
 
 _LINE = "{:<10}{:>6}{:>6}  {:>6}{:>6}  {:>6}{:>6}  {:>6}{:>6}  {}"
 _COLUMNS = ("functions", "gradients", "lancelot_functions", "lancelot_gradients")
 
 
-def print_table(rows: list[dict[str, str]], setup: Setup) -> None:
+def print_table(rows: list[dict[str, str]], setup: Setup, jobs: int) -> None:
     print(f"{'':22}{setup.method:>14}{'paper':>14}{'LANCELOT':>14}")
     print(_LINE.format("problem", "n", "m", *("f, c", "g, A") * 3, "").rstrip())
     best = {row["name"]: row["best_f"] for row in read_table("reference.tsv")}
     cases = [(row["name"], tuple(map(int, row["arguments"].split()))) for row in rows]
     solved = []
-    for row, result in zip(rows, run(cases, setup), strict=True):
+    for row, result in zip(rows, run(cases, setup, jobs), strict=True):
         known = None if row["arguments"] else best.get(row["name"])
         word = verdict(result, float(known) if known else math.nan)
         ours, note = ["F", "F"], result.get("fault", word)
@@ -43,6 +43,7 @@ def main() -> None:
     parser.add_argument("--table", choices=["4.1", "4.2"], help="default: both")
     parser.add_argument("--method", default="filter-auglag")
     parser.add_argument("--seconds", type=float, default=120, help="limit for one problem")
+    add_jobs(parser)
     add_options(parser)
     args = parser.parse_args()
     rows = [row for row in read_table("niu-yuan.tsv") if args.table in (None, row["table"])]
@@ -53,7 +54,7 @@ def main() -> None:
     for table in sorted({row["table"] for row in rows}):
         print(f"\nTable {table}")
         setup = Setup(method=args.method, options=options, seconds=args.seconds)
-        print_table([row for row in rows if row["table"] == table], setup)
+        print_table([row for row in rows if row["table"] == table], setup, args.jobs)
 
 
 if __name__ == "__main__":

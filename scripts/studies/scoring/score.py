@@ -7,8 +7,8 @@ import re
 from pathlib import Path
 
 from studies.scoring import profiles
-from studies.scoring.common import add_options, mean_ratio, read_table
-from studies.scoring.runner import VERDICTS, Setup, run, verdict
+from studies.scoring.common import add_jobs, add_options, mean_ratio, read_table
+from studies.scoring.runner import VERDICTS, Case, Setup, run, verdict
 from studies.scoring.solvers import SOLVERS
 
 PEERS = {
@@ -27,6 +27,14 @@ def _shard(text: str) -> slice:
     return slice(int(match[1]), None, int(match[2]))
 
 
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(
+            f"the seed {text!r} is not a whole number. Name problems before --units"
+        )
+    return int(text)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="scripts/study cutest", description=__doc__)
     add = parser.add_argument
@@ -36,6 +44,15 @@ def _parser() -> argparse.ArgumentParser:
     add_options(parser)
     add("--set", choices=["all", "equality", "general"], default="all")
     add("--no-hessian", action="store_true", help="give first derivatives only")
+    add(
+        "--units",
+        type=_seed,
+        nargs="?",
+        const=0,
+        metavar="SEED",
+        help="give each variable a random unit from 1e-6 to 1e6 (default seed: 0)",
+    )
+    add_jobs(parser)
     add("--shard", type=_shard, default="0/1", help="K/N: every Nth problem, from the Kth")
     add("--seconds", type=float, default=20, help="limit for one problem")
     add("--json", type=Path, help="write every result here")
@@ -49,9 +66,14 @@ def solve_all(args: argparse.Namespace, reference: Rows) -> Rows:
     names = [spelling.get(name, name) for name in args.names]
     names = names or [name for name, row in reference.items() if args.set in ("all", row["set"])]
     names = names[args.shard]
-    setup = Setup(args.solver, args.method, not args.no_hessian, dict(args.option), args.seconds)
+    setup = Setup(
+        args.solver, args.method, not args.no_hessian, dict(args.option), args.seconds, args.units
+    )
     results = {}
-    for name, result in zip(names, run([(name, ()) for name in names], setup), strict=True):
+    cases: list[Case] = [(name, ()) for name in names]
+    for name, result in zip(names, run(cases, setup, args.jobs), strict=True):
+        if args.units is not None:
+            result["units"] = args.units
         result["verdict"] = verdict(result, float(reference.get(name, {}).get("best_f") or "nan"))
         results[name] = result
         if args.names or result["verdict"] != "solved":
@@ -72,6 +94,8 @@ def solved_counts(results: Rows, reference: Rows) -> profiles.Counts:
 
 
 def summarise(results: Rows, counts: profiles.Counts) -> None:
+    if any("units" in result for result in results.values()):
+        print("The variables were in other units. The peers' counts are for the original ones.")
     for peer in PEERS:
         theirs = counts[peer]
         if pairs := [
