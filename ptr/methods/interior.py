@@ -36,6 +36,7 @@ _DELTA_AFTER_TRUST_REGION = 100 * _DELTA  # steps that took over do not yield to
 _CORRECTOR_REACH = 0.9  # of the predictor's: a corrector that the bounds cut shorter is dropped
 _SOLVED_LINEARISATION, _NOISE_WEIGHT = 0.5, 1e3  # the share of |c| that a Newton step must remove
 _GAP_SHARE, _TOLERANCE_SHARE = 0.1, 1e-2  # mu's floor: of the gap allowed, and (3.33)
+_LARGE_LOOKAHEAD = 2  # more steps would save evaluations at the price of dearer factorisations
 _JAMMED = 0.01  # a step that the bounds cut this short is no place to look ahead from
 _NO_ROOM = 1e-10  # the distance mu / z from a bound, when mu is not yet small
 _BLOWN_UP = 1e6  # times the gradient: no bound has such a multiplier unless others cancel it
@@ -102,10 +103,10 @@ class Interior(Method):
             BarrierTrustRegion(self.current, barrier, self._z, radius, settings.trust_region)
         )
         self._newton = self.keep(PrimalDualStep(barrier))
-        self._path, self._lookahead = (
-            self.keep(Path(barrier, self._newton)),
-            Lookahead(settings.lookahead),
-        )
+        self._path = self.keep(Path(barrier, self._newton))
+        large = nlp.n > nlp.run.thresholds.discrete_problem
+        most = settings.lookahead
+        self._lookahead = Lookahead(min(most, _LARGE_LOOKAHEAD) if large else most)
         search = settings.line_search
         self._search = None if search is None else LineSearch(self.current, search)
         self._direct, self._dy = False, self.new_vector(nlp.rows)

@@ -5,7 +5,8 @@ from petsc4py import PETSc
 
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array, comm_of, scramble
+from ptr.runtime.sparsity import transformed
+from ptr.runtime.vectors import Array, scramble
 
 _PROBES = 4  # of a shell: that all of them cancel to a hundredth is a chance of 1e-8
 
@@ -20,13 +21,7 @@ class Magnitudes(Owner):
         self._matrix, self._exact = matrix, is_assembled(matrix)
         self._right, self._left = (self.keep(vector) for vector in matrix.createVecs())
         if self._exact:
-            starts, columns, values = matrix.getValuesCSR()
-            self._csr = (starts, columns, np.abs(values))
-            self._matrix = self._make(self._csr[2])
-
-    def _make(self, values: Array) -> PETSc.Mat:
-        csr, like = (*self._csr[:2], values), self._matrix
-        return self.keep(PETSc.Mat().createAIJ(like.getSizes(), csr=csr, comm=comm_of(like)))
+            self._matrix = transformed(self.keep(matrix.duplicate(copy=True)), np.abs)
 
     def rows(self, weights: Array) -> Array:
         """|A| weights."""
@@ -44,7 +39,9 @@ class Magnitudes(Owner):
         total = self.columns(weights)
         if not self._exact:
             return total
-        squares = self._make((self._csr[2] * np.repeat(weights, np.diff(self._csr[0]))) ** 2)
+        squares, self._left.array[:] = self.keep(self._matrix.duplicate(copy=True)), weights
+        squares.diagonalScale(self._left)
+        transformed(squares, np.square)
         summed = self._product(squares.multTranspose, 1.0, self._left, self._right)
         self.release(squares)
         return np.divide(summed, total, out=np.zeros_like(total), where=total > 0)

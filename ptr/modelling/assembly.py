@@ -16,6 +16,7 @@ from ptr.modelling.exchange import Exchange
 from ptr.modelling.layout import FIXED, owners
 from ptr.modelling.workspace import Workspace
 from ptr.runtime.resources import Owner
+from ptr.runtime.sparsity import mark_private
 from ptr.runtime.team import together
 from ptr.runtime.vectors import Array
 
@@ -196,6 +197,7 @@ class Assembly(Owner):
         diagonal, other, _ = np.split(self.values, np.cumsum([len(near[1]), len(far[1])]))
         blocks = (*near, diagonal) if self._comm.size == 1 else ((*near, diagonal), (*far, other))
         self.matrix.createAIJWithArrays(sizes, blocks, comm=self._comm)
+        mark_private(self.matrix)
         # Copies inherit this, and may need a diagonal that is not stored here.
         self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
 

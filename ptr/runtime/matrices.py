@@ -41,25 +41,52 @@ def stored(matrix: PETSc.Mat) -> int:
 
 
 class Pattern(Owner):
-    """An AIJ matrix of fixed pattern, filled from values in the order of the given entries."""
+    """An AIJ matrix of fixed pattern, filled from values in the order of the given entries.
+
+    Attributes:
+        values: The matrix's own entries, and `slots` each given entry's place among them.
+    """
 
     def __init__(self, comm: MPI.Intracomm, sizes: Sizes, rows: Array, columns: Array) -> None:
         """Collective. Rows are local numbers, columns global. Repeated entries add up."""
-        (height, _), (_, width) = sizes
-        keys = rows.astype(np.int64) * max(width, 1) + columns
-        unique, self._slots = np.unique(keys, return_inverse=True)
-        starts = np.searchsorted(unique, np.arange(height + 1, dtype=np.int64) * max(width, 1))
-        self._starts = starts.astype(PETSc.IntType)
-        self._columns = (unique % max(width, 1)).astype(PETSc.IntType)
-        csr = (self._starts, self._columns, np.zeros(len(unique)))
-        self.matrix = self.keep(mark_private(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)))
+        (height, _), (own, width) = sizes
+        first, span = comm.exscan(own) or 0, max(width, 1)
+        beside = (columns < first) | (columns >= first + own)  # PETSc keeps these in a second block
+        keys, self.slots = distinct((beside * height + rows.astype(np.int64)) * span + columns)
+        starts = np.searchsorted(keys, np.arange(2 * height + 1, dtype=np.int64) * span)
+        near, self.values = starts[height], np.zeros(len(keys))
+        keys %= span
+        blocks = [
+            (ends.astype(PETSc.IntType), numbers.astype(PETSc.IntType), values)
+            for ends, numbers, values in (
+                (starts[: height + 1], keys[:near] - first, self.values[:near]),
+                (starts[height:] - near, keys[near:], self.values[near:]),
+            )
+        ]
+        csr = blocks[0] if comm.size == 1 else tuple(blocks)
+        self.matrix = self.keep(
+            mark_private(PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm))
+        )
+        # Copies inherit this, and may need a diagonal that is not stored here.
+        self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
 
     def fill(self, values: Array) -> PETSc.Mat:
         """Collective."""
-        summed = np.bincount(self._slots, values, len(self._columns)).astype(float, copy=False)
-        self.matrix.setValuesCSR(self._starts, self._columns, summed)
+        self.values[:] = np.bincount(self.slots, values, len(self.values))
         self.matrix.assemble()
         return self.matrix
+
+
+def distinct(keys: Array) -> tuple[Array, Array]:
+    """The sorted keys without repeats, and each one's place. Quick if long runs are in order."""
+    order = np.argsort(keys, kind="stable")
+    keys, fresh = keys[order], np.ones(len(keys), dtype=bool)
+    np.not_equal(keys[1:], keys[:-1], out=fresh[1:])
+    counts = fresh.astype(np.intp)
+    counts[:1] = 0
+    places = np.empty_like(counts)
+    places[order] = np.cumsum(counts, out=counts)
+    return keys[fresh], places
 
 
 class Copy(Owner):

@@ -6,7 +6,7 @@ entry, so this module calls PETSc's public C functions.
 
 import ctypes
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -86,14 +86,29 @@ def split_pattern(matrix: PETSc.Mat) -> tuple[Array, Array, Array]:
         return np.concatenate(rows), np.concatenate(columns), np.array(blocks[-1][2])
 
 
-def stored_values(matrix: PETSc.Mat) -> Array:
-    """A copy of this rank's entries, in the order of `split_pattern`."""
+def stored_values(matrix: PETSc.Mat, more: Sequence[float] = ()) -> Array:
+    """A copy of this rank's entries, in the order of `split_pattern`, and then any `more`."""
+    with _entries(matrix, "ArrayRead") as parts:
+        return np.concatenate([*parts, more])
+
+
+def transformed(matrix: PETSc.Mat, function: np.ufunc) -> PETSc.Mat:
+    """Applies the function to each entry, in place."""
+    with _entries(matrix, "Array") as parts:
+        for part in parts:
+            function(part, out=part)
+    return matrix
+
+
+@contextmanager
+def _entries(matrix: PETSc.Mat, access: str) -> Iterator[list[Array]]:
     with ExitStack() as stack:
-        parts = []
-        for block in _handles(matrix)[:2]:
-            length = int(stack.enter_context(_rows(block))[0][-1])
-            parts.append(stack.enter_context(_values(block, "MatSeqAIJ", "ArrayRead", length)))
-        return np.concatenate(parts)
+        blocks = _handles(matrix)[:2]
+        lengths = [int(stack.enter_context(_rows(block))[0][-1]) for block in blocks]
+        yield [
+            stack.enter_context(_values(block, "MatSeqAIJ", access, length))
+            for block, length in zip(blocks, lengths, strict=True)
+        ]
 
 
 @contextmanager

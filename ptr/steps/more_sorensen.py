@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 from petsc4py import PETSc
 
 from ptr.model.nlp import Nlp
-from ptr.runtime.matrices import Product
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import dots, scramble
 from ptr.steps.geometry import to_sphere
@@ -25,13 +25,19 @@ def hebden(shift: float, length: float, slope: float, radius: float) -> float:
     return shift - (length / radius) * (length - radius) / slope if slope < 0 else math.nan
 
 
+class Solve(Protocol):
+    """A `rough` solution only steers the search, and its matrix may be nearly singular."""
+
+    def __call__(self, b: PETSc.Vec, out: PETSc.Vec, *, rough: bool) -> None: ...
+
+
 class MoreSorensen(Owner):
     """Finds a shift >= 0 with H + shift I definite and d = -inv(H + shift I) g of the right length.
 
     `factor(shift)` tells whether the matrix is definite, and `solve` then applies its inverse.
     """
 
-    def __init__(self, nlp: Nlp, factor: Callable[[float], bool], solve: Product) -> None:
+    def __init__(self, nlp: Nlp, factor: Callable[[float], bool], solve: Solve) -> None:
         self._factor, self._solve = factor, solve
         self._image, self._lowest = self.new_vector(nlp.variables), self.new_vector(nlp.variables)
 
@@ -42,7 +48,7 @@ class MoreSorensen(Owner):
         for _ in range(_MOST_SHIFTS):
             proposal = math.nan
             if self._factor(shift):
-                self._solve(gradient, d)
+                self._solve(gradient, d, rough=False)
                 d.scale(-1.0)
                 length, found = d.norm(), True
                 if abs(length - radius) <= _SLACK * radius or (length < radius and shift == 0):
@@ -55,7 +61,7 @@ class MoreSorensen(Owner):
                     if finished:
                         return True
                     low = max(low, singular)
-                self._solve(d, self._image)
+                self._solve(d, self._image, rough=True)
                 if length > 0:
                     proposal = hebden(shift, length, -d.dot(self._image) / length, radius)
             else:
@@ -77,7 +83,7 @@ class MoreSorensen(Owner):
         z = self._lowest
         scramble(z)
         for _ in range(_INVERSE_ITERATIONS):
-            self._solve(z, self._image)
+            self._solve(z, self._image, rough=True)
             square, quotient = dots((self._image, self._image), (self._image, z))
             if not 0 < square < math.inf:
                 return True, 0.0

@@ -3,8 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.runtime.matrices import Pattern, is_assembled, local_entries, pattern_key, shell
+from ptr.runtime.matrices import Pattern, is_assembled, pattern_key, shell
 from ptr.runtime.resources import Owner
+from ptr.runtime.sparsity import split_pattern, stored_values
 from ptr.runtime.vectors import Array, comm_of, fetch, plain
 
 
@@ -75,19 +76,24 @@ class Embedding(Owner):
         if name not in self._cache or self._cache[name][0] != key:
             self.release(self._cache[name][2] if name in self._cache else None)
             self._cache[name] = (key, *self._pattern(matrix, square=name != "jacobian"))
-        _, used, pattern = self._cache[name]
-        values = matrix.getValuesCSR()[2][used]
-        return pattern.fill(np.concatenate([values, np.full(len(self.slack_rows), slack_entry)]))
+        _, sources, pattern = self._cache[name]
+        np.take(stored_values(matrix, [slack_entry]), sources, out=pattern.values, mode="wrap")
+        pattern.matrix.assemble()
+        return pattern.matrix
 
     def _pattern(self, matrix: PETSc.Mat, *, square: bool) -> tuple[Array, Pattern]:
-        rows, columns, _ = local_entries(matrix)
-        needed, places = np.unique(columns, return_inverse=True)
-        columns = fetch(self._numbers, needed).astype(np.int64)[places]
-        slacks = len(self.free) + np.arange(len(self.slack_rows))
+        """With it, where each of its entries comes from. A slack's is the last one."""
+        rows, columns, beside = split_pattern(matrix)
+        numbers = np.concatenate([self._numbers.array_r, fetch(self._numbers, beside)])
+        numbers = numbers.astype(PETSc.IntType)
+        columns, slacks = numbers[columns], len(self.free) + np.arange(len(self.slack_rows))
         if square:
-            rows = self._numbers.array_r.astype(np.int64)[rows] - self._first
+            rows = numbers[rows] - self._first
         used = np.flatnonzero((rows >= 0) & (columns >= 0))
         rows = np.concatenate([rows[used], slacks if square else self.slack_rows])
         columns = np.concatenate([columns[used], self._first + slacks])
         sizes = ((self.new if square else self._rows).getSizes(), self.new.getSizes())
-        return used, self.keep(Pattern(comm_of(matrix), sizes, rows, columns))
+        pattern = self.keep(Pattern(comm_of(matrix), sizes, rows, columns))
+        sources = np.full(len(pattern.values), -1)
+        sources[pattern.slots[: len(used)]] = used
+        return sources, pattern

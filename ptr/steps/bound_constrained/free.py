@@ -111,8 +111,8 @@ class FreeStep(Owner):
         model = self._model
         return self._kkt.factor(shift, 1 / model.penalty, self._free, model.active) is Inertia.RIGHT
 
-    def _solve(self, b: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._kkt.solve(b, None, out, self._unused)
+    def _solve(self, b: PETSc.Vec, out: PETSc.Vec, *, rough: bool) -> None:
+        self._kkt.solve(b, None, out, self._unused, rough=rough)
 
     def solvers(self) -> list[PETSc.KSP]:
         return self._kkt.solvers() if self.direct else self._preconditioner.solvers()

@@ -76,12 +76,12 @@ class DirectStep(Owner):
         diagonal: Array | float = shift if self._scale is None else shift / self._scale.array_r**2
         return self._kkt.factor(diagonal, 0.0) is Inertia.RIGHT
 
-    def _solve(self, b: PETSc.Vec, out: PETSc.Vec) -> None:
+    def _solve(self, b: PETSc.Vec, out: PETSc.Vec, *, rough: bool) -> None:
         assert self._kkt is not None
         if self._scale is not None:
             self._top.pointwiseDivide(b, self._scale)
         self._accurate &= self._kkt.solve(
-            b if self._scale is None else self._top, None, out, self._dy
+            b if self._scale is None else self._top, None, out, self._dy, rough=rough
         )
         if self._scale is not None:
             out.pointwiseDivide(out, self._scale)

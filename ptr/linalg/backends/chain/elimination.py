@@ -12,6 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.linalg.backends.krylov import ZERO_PIVOT, Krylov
+from ptr.runtime.matrices import distinct
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
 from ptr.runtime.sparsity import cholesky_factor
@@ -103,13 +104,7 @@ def _triangle(size: int, groups: list[tuple[Array, Array]]) -> tuple[Array, Arra
     keys = np.concatenate(
         [np.minimum(*pair).astype(np.int64) * size + np.maximum(*pair) for pair in groups]
     )
-    order = np.argsort(keys, kind="stable")  # it gains from the long runs that are in order
-    keys = keys[order]
-    fresh = np.ones(len(keys), dtype=bool)
-    np.not_equal(keys[1:], keys[:-1], out=fresh[1:])
-    slots = np.empty(len(keys), dtype=np.intp)
-    slots[order] = np.cumsum(fresh) - 1
-    keys = keys[fresh]
+    keys, slots = distinct(keys)
     firsts = np.arange(size + 1, dtype=np.int64) * size
     starts = np.searchsorted(keys, firsts).astype(PETSc.IntType)
     columns = (keys - np.repeat(firsts[:-1], np.diff(starts))).astype(PETSc.IntType)

@@ -118,18 +118,26 @@ class ChainFactors(Factors):
         self._typical = math.exp(total / count) if count else 1.0
         self._row_size = (square / max(rows, 1) or 1.0) / self._typical
         if not self._complete:
-            if self._squares is None:
-                self._squares = np.bincount(stages.jacobian[1], self._jacobian**2, stages.width)
-            weak = (diagonal * self._row_size < _WEAK * self._squares[: stages.n]) & ~self._covered
-            if diagonals.free is not None:
-                weak &= diagonals.free
-            if found := sums(self._run.comm, [np.count_nonzero(weak)])[0]:
-                self._transform(weak if self._gram is None and found < _FEW * rows else None)
+            self._cover(diagonal * self._row_size, diagonals.free, rows)
         wanted = 0.0 if self._gram is None else self._weight / self._row_size
         self._t = wanted / (1 + 2 * wanted * diagonals.regularisation)
         self._least = _ZERO_PIVOT * min(
             self._typical, self._row_size / (self._weight if wanted else 1)
         )
+
+    def _cover(self, pivots: Array, free: Array | None, rows: float) -> None:
+        """Transforms all rows if many variables are weak. Refinement copes with a few of those."""
+        stages = self._stages
+        if self._squares is None:
+            self._squares = np.bincount(stages.jacobian[1], self._jacobian**2, stages.width)
+        squares = np.where(self._covered, 0.0, self._squares[: stages.n])
+        squares *= 1.0 if free is None else free
+        weak, flat = (np.abs(pivots) < share * squares for share in (_WEAK, _WEAK**2))
+        counts = sums(self._run.comm, [np.count_nonzero(weak), np.count_nonzero(flat)])
+        if counts[0] > _FEW * rows or (counts[1] and self._gram is not None):
+            self._transform()
+        elif counts[1]:
+            self._transform(flat)
 
     def _transform(self, weak: Array | None = None) -> None:
         """The rows on these variables, or else all rows."""
