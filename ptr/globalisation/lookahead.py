@@ -11,11 +11,14 @@ from dataclasses import dataclass
 from ptr.globalisation.barrier_update import BarrierErrors
 from ptr.runtime.archive import Archive
 
+_FEW = 2  # on a large problem, whose factorisations cost more than the evaluations saved
+
 
 @dataclass
 class _State:
     """The last three are what the model expected of the last step, if there was one."""
 
+    warm: bool = False
     nonlinearity: float = math.inf
     dual: float = 0.0
     primal: float = 0.0
@@ -25,8 +28,8 @@ class _State:
 class Lookahead:
     """`most` is the number of further steps on one model. With none, the lookahead is off."""
 
-    def __init__(self, most: int) -> None:
-        self._most, self._state = most, _State()
+    def __init__(self, most: int, *, large: bool) -> None:
+        self._most, self._large, self._state = most, large, _State()
 
     @property
     def enabled(self) -> bool:
@@ -35,7 +38,8 @@ class Lookahead:
     def allows(self, taken: int, predicted: BarrierErrors, length: float) -> bool:
         """Whether to go on after `taken` further steps, at this max-norm distance."""
         error = self._state.nonlinearity * length**2
-        return taken < self._most and error < max(predicted.dual, predicted.primal, predicted.mean)
+        most = min(self._most, _FEW) if self._large and not self._state.warm else self._most
+        return taken < most and error < max(predicted.dual, predicted.primal, predicted.mean)
 
     def expect(self, predicted: BarrierErrors, length: float) -> None:
         """For a step that was accepted whole."""
@@ -48,6 +52,10 @@ class Lookahead:
         error = max(actual.dual - state.dual, actual.primal - state.primal, 0.0)
         state.nonlinearity = error / state.length**2 if state.length**2 else math.inf
         state.length = 0.0
+
+    def start_warm(self) -> None:
+        """Near a solution, the first model is trusted without a measurement."""
+        self._state = _State(warm=True, dual=math.inf, primal=math.inf, length=1.0)
 
     def distrust(self) -> None:
         self._state.nonlinearity = math.inf

@@ -36,7 +36,6 @@ _DELTA_AFTER_TRUST_REGION = 100 * _DELTA  # steps that took over do not yield to
 _CORRECTOR_REACH = 0.9  # of the predictor's: a corrector that the bounds cut shorter is dropped
 _SOLVED_LINEARISATION, _NOISE_WEIGHT = 0.5, 1e3  # the share of |c| that a Newton step must remove
 _GAP_SHARE, _TOLERANCE_SHARE = 0.1, 1e-2  # mu's floor: of the gap allowed, and (3.33)
-_LARGE_LOOKAHEAD = 2  # more steps would save evaluations at the price of dearer factorisations
 _JAMMED = 0.01  # a step that the bounds cut this short is no place to look ahead from
 _NO_ROOM = 1e-10  # the distance mu / z from a bound, when mu is not yet small
 _BLOWN_UP = 1e6  # times the gradient: no bound has such a multiplier unless others cancel it
@@ -105,8 +104,7 @@ class Interior(Method):
         self._newton = self.keep(PrimalDualStep(barrier))
         self._path = self.keep(Path(barrier, self._newton))
         large = nlp.n > nlp.run.thresholds.discrete_problem
-        most = settings.lookahead
-        self._lookahead = Lookahead(min(most, _LARGE_LOOKAHEAD) if large else most)
+        self._lookahead = Lookahead(settings.lookahead, large=large)
         search = settings.line_search
         self._search = None if search is None else LineSearch(self.current, search)
         self._direct, self._dy = False, self.new_vector(nlp.rows)
@@ -116,6 +114,7 @@ class Interior(Method):
         self._z.start(current.point)
         if warm and self._barrier.count:
             mu = recentre(current, self._barrier, self._z)
+            self._lookahead.start_warm()
         self._update.start(mu)
         self._safeguard.start(mu, fitted=self._fit_by_stages(mu))
         self.radius.set(first_radius(self.nlp, current.point))
