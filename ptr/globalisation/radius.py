@@ -19,7 +19,7 @@ _CONTROL_REACH = 100  # a PDE damps its controls, so they must move much further
 def first_radius(nlp: Nlp, point: Point) -> float:
     """The longer of the start and the vector of ones, so that it grows with the problem."""
     if nlp.run.options.radius:
-        return nlp.run.options.radius
+        return nlp.run.options.radius / nlp.longest_unit()
     with Owner() as owner:
         metric, ones = owner.keep(Metric(nlp)), owner.new_vector(point.x)
         ones.set(1.0)

@@ -123,6 +123,10 @@ class Nlp(Owner, ABC):
     def jacobian_error(self) -> float:
         """Relative. Rows that are dependent to within it count as dependent."""
 
+    def longest_unit(self) -> float:
+        """The most that a step of length one can measure in the user's units. Collective."""
+        return 1.0
+
     @abstractmethod
     def value_noise(self) -> tuple[float, float]:
         """The errors in f and in |c|, beyond rounding."""
@@ -180,6 +184,9 @@ class Reformulation(Nlp):
     @property
     def jacobian_error(self) -> float:
         return self.parent.jacobian_error
+
+    def longest_unit(self) -> float:
+        return self.parent.longest_unit()
 
     def value_noise(self) -> tuple[float, float]:
         return self.parent.value_noise()

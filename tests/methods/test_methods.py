@@ -70,6 +70,7 @@ READERS = {
     "penalty_rule": ("sqp", "interior-cg"),
     "barrier_update": ("interior", "interior-cg"),
     "inertia": ("interior",),
+    "kkt": ("interior", "auglag", "vardi"),
     "subproblem": ("auglag", "filter-auglag"),
     "region": ("auglag",),
     "filter_hessian": ("filter-auglag",),

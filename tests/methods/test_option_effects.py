@@ -24,6 +24,7 @@ ELSEWHERE = {
     "restart": "solver/test_restarts.py",
     "error_timeout": "runtime/test_abort.py",
     "least_objective": "methods/test_methods.py",
+    "kkt": "linalg/test_chain.py",
     "second_order": "methods/test_methods.py",
 }
 

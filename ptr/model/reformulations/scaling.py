@@ -148,6 +148,11 @@ class Scaling(Reformulation):
             return matrix
         return self._hessian.of(matrix, self._columns, self._columns)
 
+    def longest_unit(self) -> float:
+        if self._columns is None or self.metric is not None:
+            return 1.0
+        return float(self._columns.max()[1])
+
     def value_noise(self) -> tuple[float, float]:
         objective, constraints = self.parent.value_noise()
         if constraints and self._factors is not None:

@@ -41,9 +41,10 @@ class Coarse(Owner):
         places = np.split(place[numbers], np.cumsum(self._counts)[:-1])
         self._mine, self._upper = places[comm.rank], np.triu_indices(len(names))
         pairs = [[own[side] for side in np.triu_indices(len(own))] for own in places]
-        entries = tuple(np.concatenate(side) for side in zip(*pairs, strict=True))
+        one, other = (np.concatenate(side) for side in zip(*pairs, strict=True))
         self._rows = is_row[trailing] > 0
-        self._bulk = self.keep(Elimination(run, len(every), 1 - 2 * is_row[trailing], [entries]))
+        signs = 1 - 2 * is_row[trailing]
+        self._bulk = self.keep(Elimination(run, len(every), signs, [(one, other)]))
 
     def factor(self, schur: Array, least: float) -> bool:
         """Tells whether it succeeded. A row whose entries are below `least` counts as zero."""

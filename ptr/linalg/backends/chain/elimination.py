@@ -45,9 +45,9 @@ class Elimination(Owner):
     ) -> None:
         """`signs` are those that the trailing unknowns' pivots should have."""
         self.leading, self._signs, self._boost = size - len(signs), signs, signs.astype(float)
-        corner = [part + self.leading for part in np.triu_indices(len(signs))]
+        rows, columns = (part + self.leading for part in np.triu_indices(len(signs)))
         every = np.arange(size, dtype=PETSc.IntType)
-        starts, columns, slots = _triangle(size, [(every, every), tuple(corner), *groups])
+        starts, columns, slots = _triangle(size, [(every, every), (rows, columns), *groups])
         self.diagonal, _, *self.slots = slots
         self.values = np.zeros(len(columns))
         self._b, self._x = np.zeros((2, size))

@@ -38,7 +38,8 @@ class ChainFactors(Factors):
         self._gram: Gram | None = None
         self._covered, self._complete = stages.separators[: stages.n].copy(), False
         self._parts, self._weight = self.keep(Owner()), _WEIGHT
-        self._built, self._own = False, np.flatnonzero(np.equal(*stages.hessian))
+        self._built = self._masked = False
+        self._own = np.flatnonzero(np.equal(*stages.hessian))
         self._rows = slice(stages.width, stages.width + stages.m)
 
     def load(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
@@ -171,7 +172,8 @@ class ChainFactors(Factors):
                 local.values[local.slots[1][short]] *= 1 - t * delta
                 both = local.slots[-1][self._gram.weights == 2]
                 local.values[both] -= 0.5 * t * t * delta * self._products[both]
-        shift, lower = diagonals.shift, -delta
+        shift = diagonals.shift
+        lower: Array | float = -delta
         if diagonals.free is not None:
             shift = np.where(diagonals.free, shift, self._typical)
         if diagonals.active is not None:
