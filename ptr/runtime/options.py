@@ -43,7 +43,9 @@ class Options:
         -math.inf, "A known lower bound on the objective, at which `vardi` stops.", low=-math.inf
     )
     stopping_test: str = _option(
-        "scaled", "`absolute` compares max norms with `tol` alone.", "scaled", "absolute"
+        "scaled",
+        "`absolute` compares max norms with `tol` alone. `both` adds the scaled test to that.",
+        *("scaled", "absolute", "both"),
     )
     monitor: bool = _option(False, "Print a line for each iteration.")
     view: bool = _option(False, "After the solve, print the options and the linear solvers.")

@@ -33,7 +33,7 @@ class Thresholds:
     discrete_problem: float = _switch(
         999,
         "variables",
-        "Functions are only ever scaled down",
+        "Each variable has its own size",
         "The problem may be a discretisation, so a small objective is scaled up, and the rows of"
         " a square Jacobian are left alone",
     )

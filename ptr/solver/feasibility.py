@@ -10,6 +10,7 @@ from ptr.model.magnitudes import Magnitudes
 from ptr.model.nlp import Point
 from ptr.model.sizes import TypicalSizes
 from ptr.runtime.archive import Archive
+from ptr.runtime.options import Options
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import EPSILON, ROUNDING, Array, comm_of, maxima, ratio, scramble, sums
 
@@ -64,13 +65,16 @@ class FeasibilityTest(Owner):
         total, square = sums(self._comm, [sizes.sum(), sizes @ sizes])
         self._state.largest = max(self.largest, total)
         infeasibility = worst / tol
-        if options.stopping_test == "scaled" and total > 0:
+        if options.stopping_test != "absolute" and total > 0:
+            absolute, tol = infeasibility, scaled_tolerance(options, tol)
             by_row = self._by_row(point, sizes, tol)
-            if infeasibility <= 1 < by_row:  # a row may have been small by chance at the start
+            if worst <= tol and by_row > 1:  # a row may have been small by chance at the start
                 self._sizes.include_rows(point)
                 by_row = self._by_row(point, sizes, tol)
             allowed = self._allowed_total(point, total, tol, close=by_row <= 1)
             infeasibility = max(by_row, ratio(total, allowed))
+            if options.stopping_test == "both":
+                infeasibility = max(infeasibility, absolute)
         return Violation(excess, float(worst), float(np.sqrt(square)), float(infeasibility))
 
     def _by_row(self, point: Point, violations: Array, tol: float) -> float:
@@ -107,6 +111,11 @@ class FeasibilityTest(Owner):
 
     def persist(self, archive: Archive) -> None:
         archive.fields("feasibility", self._state)
+
+
+def scaled_tolerance(options: Options, tol: float) -> float:
+    """Beside the absolute test, the scaled one only guards against misleading units."""
+    return max(tol, Options.tol) if options.stopping_test == "both" else tol
 
 
 def extent(point: Point, sizes: TypicalSizes) -> Array:

@@ -17,7 +17,7 @@ from ptr.model.sizes import TypicalSizes
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import EPSILON, ROUNDING, Array, anywhere, maxima, ratio, sums
-from ptr.solver.feasibility import VANISHING, FeasibilityTest, Violation, extent
+from ptr.solver.feasibility import VANISHING, FeasibilityTest, Violation, extent, scaled_tolerance
 
 _NEAR = 0.1  # of a variable's size: a bound that is further away has no multiplier
 _GAP_SHARE = 0.1  # of the tolerance: it gives about six digits of the objective
@@ -86,6 +86,7 @@ class StoppingTest(Owner):
 
     def __init__(self, user: Evaluator, sizes: TypicalSizes) -> None:
         self._user, self._comm, self._options = user, user.run.comm, user.run.options
+        self._tol = scaled_tolerance(self._options, self._options.tol)
         self._sizes, self.feasibility = sizes, self.keep(FeasibilityTest(user, sizes))
         self.y, self.scales = self.new_vector(user.rows), Scales()
         self.z, self._residual, self._largest = (self.new_vector(user.variables) for _ in range(3))
@@ -94,12 +95,12 @@ class StoppingTest(Owner):
         """For the point last differentiated."""
         violation = self.feasibility.measure(point)
         verdict = self._judge(point, violation)
-        if verdict.converged and self._options.stopping_test == "scaled" and self._resize(point):
+        if verdict.converged and self._options.stopping_test != "absolute" and self._resize(point):
             return self._judge(point, violation)
         return verdict
 
     def _judge(self, point: Point, violation: Violation) -> Verdict:
-        sizes, scales, tol = self._sizes.at(point.x), self.scales, self._options.tol
+        sizes, scales, tol = self._sizes.at(point.x), self.scales, self._tol
         slopes = np.abs(point.g.array_r)
         terms = slopes * np.abs(point.x.array_r)
         slope, variation = sums(self._comm, [slopes @ sizes, terms.sum()])
@@ -117,13 +118,18 @@ class StoppingTest(Owner):
             self._comm, [a.max(initial=0.0) for a in (residual, products, terms)]
         )
         dual, slack, effect, hidden = worst / tol, product / tol, 0.0, False
-        if self._options.stopping_test == "scaled":
+        if self._options.stopping_test != "absolute":
             total, effect = sums(self._comm, [products.sum(), self.y.array_r @ violation.excess])
             slack = max(slack / max(1.0, steepest), ratio(max(total, -effect), gap))
             near = max(violation.infeasibility, slack) <= 1
             allowed = tol * np.maximum(max(1.0, steepest), slopes * sizes)
             dual, hidden = self._stationarity(
                 point, residual * sizes, allowed, slope, sizes, near=near
+            )
+        if self._options.stopping_test == "both":
+            dual, slack = (
+                max(dual, worst / self._options.tol),
+                max(slack, product / self._options.tol),
             )
         return Verdict(
             objective=point.f,
@@ -142,7 +148,7 @@ class StoppingTest(Owner):
         """The error allowed in f: relative to f, unless that vanishes or is mostly a constant."""
         seen = self.scales.gradient
         vanishing = VANISHING * min(1.0, seen or 1.0)
-        relative = _GAP_SHARE * self._options.tol * max(min(abs(point.f), seen), vanishing)
+        relative = _GAP_SHARE * self._tol * max(min(abs(point.f), seen), vanishing)
         return float(max(relative, ROUNDING * variation))
 
     def _stationarity(
@@ -160,7 +166,7 @@ class StoppingTest(Owner):
         Arrays are in typical sizes. The gradient's 1-norm is the scale or, where that vanishes, its
         change with x. That costs a gradient, so it is measured only when it may end the solve.
         """
-        scales, tol = self.scales, self._options.tol
+        scales, tol = self.scales, self._tol
         total, worst = sums(self._comm, [residual.sum()])[0], self._worst(residual, allowed)
         scale, hoped = max(slope, _FALLEN * scales.gradient), max(scales.gradient, scales.curvature)
         noisy = self._user.noise() is not None
@@ -263,7 +269,7 @@ class StoppingTest(Owner):
         if user.bounds is not None:
             residual, z = self._residual.array, self.z.array
             distance = _distance(user.bounds, point.x.array_r, -residual)
-            reach = min(_NEAR, ratio(gap, self._options.tol * self.scales.gradient))
+            reach = min(_NEAR, ratio(gap, self._tol * self.scales.gradient))
             distance = np.where(distance <= reach * sizes, distance, -1.0)
             z[:] = np.where(distance >= 0, -residual, 0.0)
             residual += z

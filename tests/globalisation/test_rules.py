@@ -6,6 +6,7 @@ import pytest
 
 from ptr.globalisation.barrier_update import BarrierErrors, BarrierUpdate
 from ptr.globalisation.filter import Filter
+from ptr.globalisation.lookahead import Lookahead
 from ptr.globalisation.merit import reduction_ratio
 from ptr.globalisation.nonmonotone import NonmonotoneTest
 from ptr.globalisation.penalty import Penalty
@@ -115,3 +116,17 @@ def test_the_adaptive_barrier_update_is_free_while_the_error_falls():
     assert update.mu == 0.25
     update.update(errors(7), floor=0.0)
     assert not update.free and update.mu == pytest.approx(5.6)
+
+
+def test_the_lookahead_goes_on_while_the_models_error_is_the_smaller():
+    lookahead, predicted = Lookahead(3, large=False), BarrierErrors(0.0, 0.0, 0.0, 1e-2)
+    assert not lookahead.allows(0, predicted, 1e-6)
+    lookahead.expect(predicted, 2.0)
+    lookahead.compare(BarrierErrors(0.0, 4e-4, 0.0, 1e-2))  # an error of 1e-4 length^2
+    assert lookahead.allows(2, predicted, 9.0)
+    assert not lookahead.allows(2, predicted, 11.0) and not lookahead.allows(3, predicted, 1.0)
+    lookahead.compare(predicted)
+    assert not lookahead.allows(0, predicted, 1e-6)
+    lookahead.start_warm()
+    lookahead.compare(predicted)
+    assert lookahead.allows(2, predicted, 100.0)

@@ -309,3 +309,19 @@ def test_bad_input(program, spoil, message):
 def test_an_exception_on_one_rank_reaches_all(program):
     program.f = lambda x: 1 / PETSc.COMM_WORLD.rank
     assert isinstance(raised_by(program), ZeroDivisionError)
+
+
+@pytest.mark.parametrize("sizes", [None, [1e9, 1, 1, 1]], ids=["estimated", "given"])
+def test_default_tolerances_are_not_fooled_by_a_large_unit(program, sizes):
+    """At the start the gradient is below TAO's `gatol`, and the objective is 0.49."""
+    units = np.array([1e9, 1, 1, 1])
+    program.f, program.g = (
+        lambda x: ((x / units - 1) ** 2).sum(),
+        lambda x: 2 * (x / units - 1) / units,
+    )
+    put(np.array([3e8, 1, 1, 1]), program.x)
+    if sizes:
+        program.tao.compose("ptr_x_scale", program.vector(sizes))
+    program.tao.solve(program.x)
+    assert program.tao.getConvergedReason() > 0
+    assert gather(program.x) == pytest.approx(units, rel=1e-5)

@@ -165,7 +165,8 @@ def test_the_tolerances_set_the_accuracy():
 def test_only_the_absolute_test_passes_a_tiny_objective_at_once():
     whole = published("rosenbrock").scaled(1e-10)
     assert solved(whole, stopping_test="absolute").iterations == 0
-    assert solved(whole, stopping_test="scaled").x == pytest.approx([1, 1], abs=1e-3)
+    for test in ("scaled", "both"):
+        assert solved(whole, stopping_test=test).x == pytest.approx([1, 1], abs=1e-3)
 
 
 @sees("max_it", "time_limit", "objective_limit")

@@ -1,4 +1,4 @@
-"""Random problems built around a known solution, which restating the rows must not move."""
+"""Random problems built around a known solution, which restating them must not move."""
 
 from dataclasses import dataclass, replace
 
@@ -29,6 +29,9 @@ class Built:
     bend: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    units: np.ndarray | float = 1.0
+    factor: float = 1.0
+    constant: float = 0.0
 
     def rows(self, chosen, scale=1.0):
         scale = np.broadcast_to(scale, len(chosen))
@@ -69,23 +72,30 @@ def build(seed, curved, equations_only):
 
 
 def solve(p):
-    def at(function):
-        return lambda x, *rest: function(x - p.solution, *rest)
+    """The solver sees the variables x * units, and the objective times factor plus constant."""
+    u = np.broadcast_to(p.units, len(p.g))
 
-    identity, shift = np.eye(len(p.g)), p.matrix @ p.solution
-    constraint = LinearConstraint(p.matrix, p.lower + shift, p.upper + shift)
+    def at(function, factor=1.0, divisor=1.0):
+        return lambda x, *rest: factor * function(x / u - p.solution, *rest) / divisor
+
+    identity, shift, uu = np.eye(len(p.g)), p.matrix @ p.solution, np.outer(u, u)
+    constraint = LinearConstraint(p.matrix / u, p.lower + shift, p.upper + shift)
     if p.bend.any():
         constraint = NonlinearConstraint(
             *(at(lambda d: p.matrix @ d + p.bend * (d @ d)), p.lower, p.upper),
-            jac=at(lambda d: p.matrix + 2 * np.outer(p.bend, d)),
-            hess=at(lambda d, v: 2 * (p.bend @ v) * identity),
+            jac=at(lambda d: p.matrix + 2 * np.outer(p.bend, d), divisor=u),
+            hess=at(lambda d, v: 2 * (p.bend @ v) * identity, divisor=uu),
         )
+    objective = at(lambda d: p.g @ d + d @ p.hessian @ d / 2 + p.quartic * (d @ d) ** 2, p.factor)
     return ptr.minimize(
-        at(lambda d: p.g @ d + d @ p.hessian @ d / 2 + p.quartic * (d @ d) ** 2),
-        p.start,
-        jac=at(lambda d: p.g + p.hessian @ d + 4 * p.quartic * (d @ d) * d),
-        hess=at(lambda d: p.hessian + 4 * p.quartic * (d @ d * identity + 2 * np.outer(d, d))),
-        bounds=p.bounds,
+        lambda x: objective(x) + p.constant,
+        p.start * u,
+        jac=at(lambda d: p.g + p.hessian @ d + 4 * p.quartic * (d @ d) * d, p.factor, u),
+        hess=at(
+            lambda d: p.hessian + 4 * p.quartic * (d @ d * identity + 2 * np.outer(d, d)),
+            *(p.factor, uu),
+        ),
+        bounds=Bounds(p.bounds.lb * u, p.bounds.ub * u),
         constraints=constraint,
         options={"comm": MPI.COMM_WORLD},
     )
@@ -98,6 +108,10 @@ RESTATEMENTS = {
         np.arange(m), random.choice([-1, 1], m) * 10 ** random.uniform(-3, 3, m)
     ),
     "duplicated": lambda p, m, random: p.rows(random.permutation(2 * m) % m),
+    "other units": lambda p, m, random: replace(p, units=10 ** random.uniform(-9, 9, len(p.g))),
+    "small objective": lambda p, m, random: replace(p, factor=1e-9),
+    "large objective": lambda p, m, random: replace(p, factor=1e9),
+    "shifted objective": lambda p, m, random: replace(p, constant=1e7),
 }
 
 
@@ -110,7 +124,7 @@ def test_the_known_solution_is_found(curved, equations_only, seed, restatement):
     p = RESTATEMENTS[restatement](p, len(p.matrix), np.random.default_rng(seed))
     result = solve(p)
     assert result.reason == "converged", result.message
-    assert result.x == pytest.approx(p.solution, abs=1e-4)
-    residual = p.g + p.matrix.T @ result.v[0] + result.bound_multipliers
+    assert result.x / p.units == pytest.approx(p.solution, abs=1e-4)
+    residual = p.g + (p.matrix.T @ result.v[0] + result.bound_multipliers * p.units) / p.factor
     assert residual == pytest.approx(0, abs=1e-3)
     assert all((other == result.x).all() for other in MPI.COMM_WORLD.allgather(result.x))

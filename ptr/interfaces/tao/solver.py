@@ -23,6 +23,7 @@ _REASONS = {
     Status.EVALUATION_ERROR: _Reason.DIVERGED_NAN,
     Status.STALLED: _Reason.DIVERGED_TR_REDUCTION,
 }
+_TAO_DEFAULTS = (1e-8, 1e-8, 0.0)  # gatol, grtol and gttol
 _TIGHTEST = 1e-16  # TAO allows a tolerance of 0, and ptr's options do not
 
 
@@ -110,13 +111,15 @@ class _Watch:
         self._catol, self._crtol = tao.getConstraintTolerances()
         self._test, self._update = callback_of(tao, "converged"), callback_of(tao, "update")
         self._first: Progress | None = None
+        # Tolerances that the program did not choose say nothing about its units.
+        self._guarded = not self._test and tao.getTolerances() == _TAO_DEFAULTS
 
     def options(self) -> dict[str, Any]:
         """ptr applies the absolute tolerances itself, so that it can still leave a saddle."""
         tolerances = (0.0, 0.0) if self._test else (self._gatol, self._catol)
         tol, feasibility_tol = (min(max(given, _TIGHTEST), 1.0) for given in tolerances)
         return {
-            "stopping_test": "absolute",
+            "stopping_test": "both" if self._guarded else "absolute",
             "tol": tol,
             "feasibility_tol": feasibility_tol,
             "max_it": self._tao.getMaximumIterations(),
@@ -141,8 +144,11 @@ class _Watch:
 
     def _reason_to_stop(self, progress: Progress) -> int:
         reason = self._passed(progress)
-        if reason == _Reason.CONVERGED_GATOL and progress.constraint_violation <= self._catol:
-            return _Reason.CONTINUE_ITERATING
+        absolute = (
+            reason == _Reason.CONVERGED_GATOL and progress.constraint_violation <= self._catol
+        )
+        if absolute or self._guarded:
+            reason = _Reason.CONTINUE_ITERATING
         spent = 0 <= self._tao.getMaximumFunctionEvaluations() < progress.function_evaluations
         return _Reason.DIVERGED_MAXFCN if spent and not reason else reason
 
