@@ -23,6 +23,8 @@ FLAT = 1e-2  # a function that varies by less is scaled up to this, or the other
 _PROBE = 0.1  # of the sizes: far enough to show curvature, near enough to stay in the domain
 _OUTGROWN = 1e4  # Newton steps bear a size that is off by less, and a barrier alone gives 100
 _SWEEPS = 4  # each carries sizes one row further, from the variables that have one
+_DIFFERENCE = 1e-4  # of the sizes: it stays local even where they are far too large
+_EQUILIBRATIONS, _SETTLED = 3, 4  # gradients to spend, while sizes still fall by this factor
 _SMALLEST, _LARGEST = 1e-60, 1e60  # squares of derivatives in such units are still finite
 
 
@@ -65,16 +67,15 @@ class TypicalSizes(Owner):
             start = np.where(user.x_scale > 0, user.x_scale, start)
         with Magnitudes(user.jacobian) as jacobian:
             bend = self._curvature(point, 1.0, 0.0)
-            reach = self._reach(point, start, jacobian, bend)
-            if self._large:
-                # The mesh width in a derivative looks like a unit, so 1 stays while it is credible.
-                # A field that starts at zero adds up the changes of many cells.
-                reach = np.where(start > 0, reach, reach * math.sqrt(user.n))
-                sizes = np.maximum(start, np.minimum(reach, 1.0))
-            else:
-                sizes = np.where(np.isinf(reach), start, np.maximum(reach, start))
-                sizes = np.where(sizes > 0, sizes, np.where(np.isinf(self.width), 1.0, self.width))
-            self._settle(sizes)
+            self._choose(point, start, jacobian, bend)
+            for _ in range(_EQUILIBRATIONS if self._may_probe_curvature else 0):
+                before = np.array(self.variables.array_r)
+                if not anywhere(self._comm, before > _SETTLED * start):
+                    break
+                bend = self._probed_curvature(point)
+                self._choose(point, start, jacobian, bend)
+                if not anywhere(self._comm, before > _SETTLED * self.variables.array_r):
+                    break
             self.rows.zeroEntries()
             self._include_rows(point, jacobian)
         sizes = self.variables.array_r
@@ -82,6 +83,49 @@ class TypicalSizes(Owner):
         self._state.objective = float(sums(self._comm, [variation])[0])
         if anywhere(self._comm, 0 < self.objective < FLAT or (self.rows.array_r < FLAT).any()):
             self._probe(point)
+
+    def _choose(self, point: Point, start: Array, jacobian: Magnitudes, bend: Array) -> None:
+        reach = self._reach(point, start, jacobian, bend)
+        if self._large:
+            # The mesh width in a derivative looks like a unit, so 1 stays while it is credible.
+            # A field that starts at zero adds up the changes of many cells.
+            reach = np.where(start > 0, reach, reach * math.sqrt(self._user.n))
+            sizes = np.maximum(start, np.minimum(reach, 1.0))
+        else:
+            sizes = np.where(np.isinf(reach), start, np.maximum(reach, start))
+            sizes = np.where(sizes > 0, sizes, np.where(np.isinf(self.width), 1.0, self.width))
+        self._settle(sizes)
+
+    @property
+    def _has_diagonal(self) -> bool:
+        """Whether the solve uses the problem's own Hessian matrix."""
+        user, matrix = self._user, self._user.problem.hessian_matrix
+        wanted = user.run.options.hessian in ("auto", "exact")
+        return wanted and matrix is not None and is_assembled(matrix)
+
+    @property
+    def _may_probe_curvature(self) -> bool:
+        user = self._user
+        return not (
+            self._large or self._has_diagonal or user.constant_objective or user.value_noise()[0]
+        )
+
+    def _probed_curvature(self, point: Point) -> Array:
+        """|H d| / |d| for a step along the sizes. A slope alone overrates one that is near zero."""
+        user, x = self._user, point.x.array_r
+        with Owner() as owner:
+            moved, g = owner.new_vector(point.x), owner.new_vector(point.g)
+            scramble(moved)
+            moved.array[:] = x + _DIFFERENCE * np.copysign(self.variables.array_r, moved.array_r)
+            if user.bounds is not None:
+                outside = user.bounds.clip(moved.array_r) != moved.array_r
+                moved.array[:] = np.where(outside, 2 * x - moved.array_r, moved.array_r)
+            user.confine(moved)
+            user.gradient(moved, g)
+            error = 0.0 if (noise := user.noise()) is None else 2 * noise.gradient
+            change = np.maximum(np.abs(g.array_r - point.g.array_r) - error, 0.0)
+            bend = change / np.abs(moved.array_r - x)
+        return np.where(np.isfinite(bend), bend, 0.0)
 
     def _probe(self, point: Point) -> None:
         """A function may be flat at one point by chance. Its values nearby tell its size."""
@@ -140,13 +184,12 @@ class TypicalSizes(Owner):
         return float(totals[0] or totals[1] or abs(point.f) or np.inf)
 
     def _curvature(self, point: Point, sigma: float, weights: Array | float) -> Array:
-        """The Hessian's diagonal in size, if the solve uses the problem's own Hessian matrix."""
-        user, matrix = self._user, self._user.problem.hessian_matrix
-        wanted = user.run.options.hessian in ("auto", "exact")
+        """The Hessian's diagonal in size, or zero if that is not at hand."""
+        user = self._user
         with Owner() as owner:
             y, diagonal = owner.new_vector(user.rows), owner.new_vector(user.variables)
             diagonal.zeroEntries()
-            if wanted and matrix is not None and is_assembled(matrix):
+            if self._has_diagonal:
                 y.array[:] = weights
                 matrix = user.hessian(point, sigma, y, user.exact_hessian)
                 if matrix is not None and is_assembled(matrix):

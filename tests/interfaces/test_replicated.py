@@ -61,8 +61,9 @@ def test_differences_are_accurate_inside_the_bounds(function, x, bounds, slope):
     assert all((lower is None or lower <= x) and (upper is None or x <= upper) for x in seen)
 
 
-@pytest.mark.parametrize(("scheme", "calls"), [("3-point", 5), ("cs", 3)])
+@pytest.mark.parametrize(("scheme", "calls"), [("3-point", 5 + 6), ("cs", 3)])
 def test_a_sparsity_pattern_saves_evaluations(scheme, calls):
+    """Six calls measure the noise, once."""
     n, seen = 30, []
     x = np.linspace(1, 2, n)
     exact = sp.diags([x[1:] ** 2, 2 * x[:-1] * x[1:]], [0, 1], (n - 1, n))

@@ -73,7 +73,7 @@ def test_a_tolerance_out_of_reach_is_no_failure(problem, asked):
 
 @pytest.mark.parametrize("name", ["gtol", "ftol", "xtol"])
 def test_a_tight_tolerance_is_met(name):
-    quartic = {"fun": lambda x: (x[0] - 1) ** 4, "x0": [3], "jac": lambda x: 4 * (x - 1) ** 3}
+    quartic = {"fun": lambda x: (x[0] - 1) ** 4, "x0": [3.3], "jac": lambda x: 4 * (x - 1) ** 3}
     assert ptr.minimize(**quartic).optimality > 1e-11
     result = ptr.minimize(**quartic, method="TNC", options={name: 1e-11})
     assert result.success and result.optimality <= 1e-11

@@ -21,7 +21,7 @@ BY_STAGES = "LDL' by stages"
 def system(states=2, stages=60, *, seen=1.0, border="", shuffled=False):
     """W and J of a linear control problem. The objective weighs the states by `seen`."""
     random, width = np.random.default_rng(states), states + 1
-    rotation = np.linalg.qr(random.normal(size=(states, states)))[0]
+    rotation = 0.99 * np.linalg.qr(random.normal(size=(states, states)))[0]
     step = np.c_[rotation, random.normal(size=states)]
     here, there = (sparse.eye(stages - 1, stages, k) for k in (0, 1))
     jacobian = (sparse.kron(there, np.eye(states, width)) - sparse.kron(here, step)).toarray()
@@ -105,7 +105,7 @@ class TestFactors:
 
 
 def answer(name):
-    return cases.ANSWERS[name, problems.PROBLEMS[name].default_size]
+    return cases.ANSWERS[name.upper(), problems.PROBLEMS[name.upper()].default_size]
 
 
 @pytest.mark.mpi

@@ -134,7 +134,9 @@ def names_the_failure(outcome, code=-13):
 def test_a_real_memory_limit_is_named():
     jacobian = chain(6000, 9000)
     with database(ptr_kkt_mat_mumps_icntl_23=1):
-        outcome = solved(nearest(np.ones(9000), jacobian), "sqp", backend="augmented")
+        outcome = solved(
+            nearest(np.ones(9000), jacobian), "sqp", backend="augmented", kkt="general"
+        )
     assert outcome.success and outcome.backend.startswith("cg")
     assert any("-ptr_kkt_mat_mumps_icntl_" in note and "INFOG(1)" in note for note in outcome.notes)
 
@@ -220,7 +222,7 @@ def test_a_singular_matrix_is_no_failure_and_spoils_no_later_one():
 def test_dense_rows_get_the_ordering_that_sets_them_aside(shared):
     m, used_ordering, qamd = 6000, 7, 6
     jacobian = sparse.hstack([chain(m, m + 1), np.ones((m, 1)) * shared]).tocsr()
-    with bench(nearest(np.zeros(m + 2), jacobian)) as made:
+    with bench(nearest(np.zeros(m + 2), jacobian), kkt="general") as made:
         kkt = made.keep(KktSolver(made.nlp))
         kkt.load(Curvature(), made.nlp.jacobian)
         assert kkt.factor(1.0, 0.0) is Inertia.RIGHT

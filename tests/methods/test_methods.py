@@ -192,7 +192,12 @@ def test_a_warm_start_from_the_solution_is_short(method):
         ("sqp", "hs7", {"shells": True, "null_space": "basis"}, "assembled Jacobian"),
         ("sqp", "hs7", {"normal_step": "levenberg", "backend": "cg"}, "'dense' back end"),
         ("sqp", "hs7", {"hessian": "partitioned-sr1"}, "Model"),
-        ("auglag", "hs7", {"subproblem": "direct", "hide_packages": "mumps"}, "MUMPS"),
+        (
+            "auglag",
+            "hs7",
+            {"subproblem": "direct", "hide_packages": "mumps", "kkt": "general"},
+            "MUMPS",
+        ),
     ],
 )
 def test_a_method_refuses_what_it_cannot_take(method, name, settings, message):

@@ -62,7 +62,7 @@ PATHS = {
     "scaling": (published("hs71").scaled(1e4, (1e4, 1)), {}, (True, False)),
 }
 if HAS_MUMPS:
-    PATHS["inertia"] = (NONCONVEX, {"method": "interior"}, CHOICES["inertia"])
+    PATHS["inertia"] = (NONCONVEX, {"method": "interior", "scaling": False}, CHOICES["inertia"])
 
 
 @sees(*PATHS, "inertia")
@@ -179,7 +179,7 @@ def test_only_the_absolute_test_passes_a_tiny_objective_at_once():
     ],
 )
 def test_limits(settings, status, iterations):
-    outcome = solved(FAR, **settings)
+    outcome = solved(FAR, scaling=False, **settings)
     assert (outcome.status, outcome.iterations) == (status, iterations)
 
 

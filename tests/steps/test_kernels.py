@@ -107,7 +107,7 @@ def test_more_sorensen_comes_near_the_least_value(diagonal, gradient, size, best
         return shifted.min() > 0
 
     with bench(nearest(np.zeros(2))) as made:
-        search = MoreSorensen(made.nlp, factor, lambda b, out: put(gather(b) / shifted, out))
+        search = MoreSorensen(made.nlp, factor, lambda b, out, rough: put(gather(b) / shifted, out))
         step = made.x()
         assert made.keep(search).solve(made.x(gradient), size, step)
         d, least = gather(step), model_value(diagonal, gradient, np.array(best))

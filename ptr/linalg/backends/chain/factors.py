@@ -166,7 +166,7 @@ class ChainFactors(Factors):
             local.values[:] = self._base
         else:
             np.multiply(self._products, t, out=local.values)
-            local.values += self._base
+            np.add(local.values, self._base, out=local.values)
             if delta:
                 short = np.flatnonzero(self._gram.short)
                 local.values[local.slots[1][short]] *= 1 - t * delta
