@@ -11,6 +11,7 @@ from ptr.runtime.vectors import dots
 
 _ETA, _CUT = 1e-8, 0.5  # the paper's Armijo constant and backtracking factor
 _MARGIN = 1e-5  # the filter margin of Waechter and Biegler
+_STEEPEST_RISE = 100  # of |f|: no gain in feasibility is worth more, as Newton returns so slowly
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,8 @@ class LineSearch:
         point, trial = self._current.point, self._current.trial
         old, new = point.violation, trial.violation
         lower = trial.f < point.f - _MARGIN * old and new < max(1.0, old)
-        better = lower or new < (1 - _MARGIN) * old
+        tame = trial.f < point.f + _STEEPEST_RISE * max(1.0, abs(point.f))
+        better = lower or (new < (1 - _MARGIN) * old and tame)
         return self._settings.dominance and self._current.finite and better
 
     def _calls_for_correction(self) -> bool:

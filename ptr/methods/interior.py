@@ -261,6 +261,7 @@ class Interior(Method):
         alpha = self._search.search(step, slope - penalty * progress, penalty, reach, whole=joined)
         if alpha is None:
             return None
+        self._newton.searched(alpha, curvature)
         shifted = not joined and self._newton.shift > 0
         dy = self._dy if shifted and self._newton.tangential_multipliers(self._dy) else step.dy
         if not current.accept(alpha * step.primal * step.d.norm()):

@@ -11,6 +11,8 @@ from ptr.globalisation.merit import reduction_ratio
 from ptr.globalisation.nonmonotone import NonmonotoneTest
 from ptr.globalisation.penalty import Penalty
 from ptr.globalisation.radius import Radius
+from ptr.linalg.backends.factors import Inertia
+from ptr.steps.primal_dual.inertia_correction import InertiaCorrection
 
 
 def test_the_filter():
@@ -130,3 +132,11 @@ def test_the_lookahead_goes_on_while_the_models_error_is_the_smaller():
     lookahead.start_warm()
     lookahead.compare(predicted)
     assert lookahead.allows(2, predicted, 100.0)
+
+
+def test_a_long_backtrack_shifts_the_next_hessians():
+    correction, shifts = InertiaCorrection(2, 1, enabled=True), []
+    for alpha, curvature in [(0.5, 1), (1 / 16, 1), (1, 17), (1, 100)]:
+        correction.follow(alpha, curvature, violation=0.1)
+        shifts.append(correction.search(lambda shift, regularisation: Inertia.RIGHT))
+    assert shifts == [0, 16, 1.6, 0]

@@ -53,3 +53,23 @@ def test_a_ball_that_bounces_by_complementarity():
     path = np.maximum(1 - 9.81 * h**2 * np.cumsum(np.arange(steps + 1)), 0)
     with ptr.solve(model) as result:
         assert result.success and result[height] == pytest.approx(path, abs=1e-4)
+
+
+def test_a_least_time_transfer_against_dry_friction():
+    """Friction opposes the motion by complementarity. Full thrust, then full braking, is best."""
+    steps, thrust, friction, model = 24, 30.0, 10.0, ptr.Model()
+    x = model.variables(steps + 1, start=np.linspace(0, 1, steps + 1))
+    v, u = (
+        model.variables(steps + 1, start=1.0),
+        model.variables(steps, lower=-thrust, upper=thrust),
+    )
+    drag = model.variables(steps, start=friction, lower=-friction, upper=friction)
+    ahead, back = (model.variables(steps, start=start, lower=0) for start in (1.0, 0.0))
+    h = model.variables(start=0.05, lower=0, upper=1)
+    model.subject_to(x[0] == 0, v[0] == 0, x[-1] == 1, v[-1] == 0, v[1:] == ahead - back)
+    model.subject_to((x[1:] - x[:-1]) / h == v[1:], (v[1:] - v[:-1]) / h == u - drag)
+    model.subject_to(ahead * (friction - drag) <= 0, back * (friction + drag) <= 0)
+    model.minimize(h)
+    least = np.sqrt(2 / (thrust - friction) + 2 / (thrust + friction))
+    with ptr.solve(model) as result:
+        assert result.success and steps * result.objective == pytest.approx(least, rel=1e-3)

@@ -10,14 +10,17 @@ from ptr.runtime.vectors import EPSILON
 
 _FIRST, _SMALLEST, _LARGEST = 1e-4, 1e-20, 1e20  # their shifts
 _RELAXING, _GROWTH, _FIRST_GROWTH = 3, 8, 100  # their factors
+_TOO_SHORT = 0.1  # a step length: one that takes four backtracks shows a flat direction
+_FADING, _NEGLIGIBLE = 10, 0.1  # the least shift's fall after a whole step, and its share to end at
 _REGULARISATION = 1e-9  # of dependent rows: far below the tolerance, far above rounding error
 
 
 @dataclass
 class _State:
-    """The last shift that was needed."""
+    """The last shift that was needed, and the least one to try."""
 
     shift: float = 0.0
+    least: float = 0.0
 
 
 class InertiaCorrection:
@@ -34,7 +37,8 @@ class InertiaCorrection:
         A factorisation cannot tell rows that are dependent to within the Jacobian's `error`, so
         an inexact Jacobian is always regularised.
         """
-        last, shift, regularisation = self._state.shift, 0.0, _REGULARISATION * (self._m > self._n)
+        last, shift = self._state.shift, self._state.least
+        regularisation = _REGULARISATION * (self._m > self._n)
         if error > EPSILON:
             regularisation = max(_REGULARISATION, (RANK_MARGIN * error) ** 2)
         while shift <= _LARGEST:
@@ -46,11 +50,28 @@ class InertiaCorrection:
                 regularisation = _REGULARISATION
             elif not self._enabled:
                 break
-            elif shift == 0:
-                shift = max(last / _RELAXING, _SMALLEST) if last else _FIRST
+            elif shift < (first := max(last / _RELAXING, _SMALLEST) if last else _FIRST):
+                shift = max(first, _GROWTH * shift)
             else:
                 shift *= _GROWTH if last else _FIRST_GROWTH
         return None
+
+    def follow(self, alpha: float, curvature: float, violation: float) -> None:
+        """Takes the line search's length, and the curvature along its step, shift included.
+
+        A step that is far too long runs along a direction without curvature. Backtracking shortens
+        all of it, and then crawls, whereas a shift shortens that part alone (Levenberg, 1944). Far
+        from feasibility the constraints set the step's length, and no shift helps.
+        """
+        state = self._state
+        if not self._enabled or violation > 1:
+            state.least = 0.0
+        elif alpha < _TOO_SHORT:
+            tried = state.least > 0.5 * curvature
+            state.least = 0.0 if tried else min(curvature / alpha, _LARGEST)
+        elif alpha == 1:
+            matters = state.least > max(_NEGLIGIBLE * curvature, _FIRST**2)
+            state.least = state.least / _FADING if matters else 0.0
 
     def persist(self, archive: Archive) -> None:
         archive.fields("inertia_correction", self._state)

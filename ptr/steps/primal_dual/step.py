@@ -128,6 +128,11 @@ class PrimalDualStep(Owner):
         self.primal, self.dual = barrier.longest_steps(self._tau, (s, self.ds), (z, self.dz))
         return True
 
+    def searched(self, alpha: float, curvature: float) -> None:
+        """Tells how far the line search went along this step, whose d'Wd is `curvature`."""
+        quotient = abs(curvature) / (self.d.dot(self.d) or 1.0)
+        self._correction.follow(alpha, quotient, self._point.violation)
+
     def complementarity(self) -> float:
         """The mean of s z after the step."""
         after = (self._at.s + self.primal * self.ds) @ (self._at.z + self.dual * self.dz)
