@@ -25,7 +25,7 @@ class LineSearchSettings:
         step is then dropped.
     """
 
-    backtracks: int = 20
+    backtracks: int = 10
     dominance: bool = True
     eager_correction: bool = True
 

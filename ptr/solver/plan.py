@@ -56,13 +56,16 @@ def plan(user: Evaluator) -> list[Attempt]:
     if options.hessian == "auto" and not user.exact and is_small(user):
         hessian = "differences"
         attempts.append(Attempt(first, hessian))
+    others: list[str] = []
+    if not pde and user.n + user.m <= user.run.thresholds.retries:
+        others = (
+            ["interior-cg", "filter-auglag", "auglag"] if inequalities else ["interior", "auglag"]
+        )
+    later = [Attempt(other, hessian) for other in others if other != first]
     if user.n <= user.run.thresholds.discrete_problem and options.scaling and user.x_scale is None:
         # Sizes are estimates, and the user's own units may be the better ones.
-        attempts.append(Attempt(first, hessian, sized=False))
-    if not pde and user.n + user.m <= user.run.thresholds.retries:
-        others = ["interior", "auglag"] if not inequalities else ["auglag", "interior-cg"]
-        attempts += [Attempt(other, hessian) for other in others if other != first]
-    return attempts
+        later.insert(-1, Attempt(first, hessian, sized=False))
+    return attempts + later
 
 
 def _hessian(user: Evaluator, method: str) -> str:

@@ -26,6 +26,7 @@ _ROUGH_PROBE = 0.3  # the same where noise would drown so small a change
 _FALLEN = 1e-9  # of the largest gradient seen: below that, the gradient has vanished
 _NEAR_ROUNDING = 1e3 * EPSILON  # of the largest gradient seen
 _REDUCED = 1e-3  # of its largest term so far: an entry that fell below it has been worked on
+_RESIZINGS = 2  # a larger variable enlarges its rows, and those their other variables
 _MOST_GROWTH = 1e12  # of a size, where the gradient's change is too small to measure
 _AMPLIFICATION = 100  # the most by which multipliers may magnify the derivatives' own error
 _LOOSEST = 1e-2  # the relative error of a gradient that still locates the solution
@@ -95,8 +96,10 @@ class StoppingTest(Owner):
         """For the point last differentiated."""
         violation = self.feasibility.measure(point)
         verdict = self._judge(point, violation)
-        if verdict.converged and self._options.stopping_test != "absolute" and self._resize(point):
-            return self._judge(point, violation)
+        for _ in range(_RESIZINGS if self._options.stopping_test != "absolute" else 0):
+            if not (verdict.converged and self._resize(point)):
+                break
+            verdict = self._judge(point, violation)
         return verdict
 
     def _judge(self, point: Point, violation: Violation) -> Verdict:
@@ -113,7 +116,7 @@ class StoppingTest(Owner):
             self.y.zeroEntries()
         products = np.abs(self._fit_multipliers(point, sizes, gap))
         residual = np.abs(self._residual.array_r)
-        np.maximum(self._largest.array_r, np.maximum(residual, slopes), out=self._largest.array)
+        np.maximum(self._largest.array_r, slopes, out=self._largest.array)
         worst, product, steepest = maxima(
             self._comm, [a.max(initial=0.0) for a in (residual, products, terms)]
         )
@@ -242,8 +245,10 @@ class StoppingTest(Owner):
         downhill = -np.sign(residual) * suspect
         change = self._gradient_change(point, point.x.array_r + _PROBE * sizes * downhill) / _PROBE
         reach = sizes * np.minimum(np.abs(residual) / change, _MOST_GROWTH)
+        self._sizes.include_rows(point)
         with Magnitudes(user.jacobian) as jacobian:
-            reach = np.minimum(reach, 1 / jacobian.leading(1 / self._sizes.rows.array_r))
+            by_rows = 1 / jacobian.leading(1 / self._sizes.rows.array_r)
+        reach = np.where(change > 0, reach, np.minimum(reach, by_rows))
         if user.bounds is not None:
             reach = np.minimum(reach, _distance(user.bounds, point.x.array_r, downhill))
         larger = suspect & (reach > 2 * sizes)
