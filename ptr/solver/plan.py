@@ -61,11 +61,10 @@ def plan(user: Evaluator) -> list[Attempt]:
         others = (
             ["interior-cg", "filter-auglag", "auglag"] if inequalities else ["interior", "auglag"]
         )
-    later = [Attempt(other, hessian) for other in others if other != first]
     if user.n <= user.run.thresholds.discrete_problem and options.scaling and user.x_scale is None:
         # Sizes are estimates, and the user's own units may be the better ones.
-        later.insert(-1, Attempt(first, hessian, sized=False))
-    return attempts + later
+        attempts.append(Attempt(first, hessian, sized=False))
+    return attempts + [Attempt(other, hessian) for other in others if other != first]
 
 
 def _hessian(user: Evaluator, method: str) -> str:

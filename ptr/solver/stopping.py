@@ -26,7 +26,7 @@ _ROUGH_PROBE = 0.3  # the same where noise would drown so small a change
 _FALLEN = 1e-9  # of the largest gradient seen: below that, the gradient has vanished
 _NEAR_ROUNDING = 1e3 * EPSILON  # of the largest gradient seen
 _REDUCED = 1e-3  # of its largest term so far: an entry that fell below it has been worked on
-_RESIZINGS = 2  # a larger variable enlarges its rows, and those their other variables
+_CARRIED = 100  # rows that grow this much with one variable were too small for the others as well
 _MOST_GROWTH = 1e12  # of a size, where the gradient's change is too small to measure
 _AMPLIFICATION = 100  # the most by which multipliers may magnify the derivatives' own error
 _LOOSEST = 1e-2  # the relative error of a gradient that still locates the solution
@@ -96,10 +96,8 @@ class StoppingTest(Owner):
         """For the point last differentiated."""
         violation = self.feasibility.measure(point)
         verdict = self._judge(point, violation)
-        for _ in range(_RESIZINGS if self._options.stopping_test != "absolute" else 0):
-            if not (verdict.converged and self._resize(point)):
-                break
-            verdict = self._judge(point, violation)
+        if verdict.converged and self._options.stopping_test != "absolute" and self._resize(point):
+            return self._judge(point, violation)
         return verdict
 
     def _judge(self, point: Point, violation: Violation) -> Verdict:
@@ -116,7 +114,9 @@ class StoppingTest(Owner):
             self.y.zeroEntries()
         products = np.abs(self._fit_multipliers(point, sizes, gap))
         residual = np.abs(self._residual.array_r)
-        np.maximum(self._largest.array_r, slopes, out=self._largest.array)
+        # Multipliers may blow up on the way, so they count only where the objective has no slope.
+        seen = np.where(slopes > 0, slopes, residual)
+        np.maximum(self._largest.array_r, seen, out=self._largest.array)
         worst, product, steepest = maxima(
             self._comm, [a.max(initial=0.0) for a in (residual, products, terms)]
         )
@@ -245,9 +245,7 @@ class StoppingTest(Owner):
         downhill = -np.sign(residual) * suspect
         change = self._gradient_change(point, point.x.array_r + _PROBE * sizes * downhill) / _PROBE
         reach = sizes * np.minimum(np.abs(residual) / change, _MOST_GROWTH)
-        self._sizes.include_rows(point)
-        with Magnitudes(user.jacobian) as jacobian:
-            by_rows = 1 / jacobian.leading(1 / self._sizes.rows.array_r)
+        by_rows = self._reach_in_rows()
         reach = np.where(change > 0, reach, np.minimum(reach, by_rows))
         if user.bounds is not None:
             reach = np.minimum(reach, _distance(user.bounds, point.x.array_r, downhill))
@@ -255,7 +253,15 @@ class StoppingTest(Owner):
         if not anywhere(self._comm, larger):
             return False
         self._sizes.enlarge(np.where(larger, reach, 0.0))
+        self._sizes.include_rows(point)
+        carried = self._reach_in_rows()
+        self._sizes.enlarge(np.where(carried > _CARRIED * by_rows, carried, 0.0))
         return True
+
+    def _reach_in_rows(self) -> Array:
+        """The change in each variable that alters one of its rows by that row's size."""
+        with Magnitudes(self._user.jacobian) as jacobian:
+            return 1 / jacobian.leading(1 / self._sizes.rows.array_r)
 
     def _fit_multipliers(self, point: Point, sizes: Array, gap: float) -> Array:
         """Sets z and the residual, and returns each multiplier times its distance from its limit.
