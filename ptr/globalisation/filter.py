@@ -23,6 +23,9 @@ class Filter:
     def start(self, violation: float, objective: float) -> None:
         self._state.entries = [[violation, objective], [_WORST * violation, -math.inf]]
 
+    def clear(self) -> None:
+        self._state.entries = []
+
     def accepts(self, violation: float, objective: float) -> bool:
         """(2.18)."""
         return all(

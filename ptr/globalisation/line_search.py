@@ -6,6 +6,7 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
+from ptr.globalisation.filter import Filter
 from ptr.globalisation.iterate import Iterate
 from ptr.runtime.vectors import dots
 
@@ -18,8 +19,8 @@ _STEEPEST_RISE = 100  # of |f|: no gain in feasibility is worth more, as Newton 
 class LineSearchSettings:
     """Attributes:
     backtracks: The most shorter steps to try.
-    dominance: Whether a step also passes by lowering the violation or the objective alone, as
-        against a filter of one point. No penalty can then make the test too strict.
+    dominance: Whether a step also passes by lowering the violation or the objective alone. No
+        penalty can then make the test too strict. A filter of the points so left stops cycles.
     eager_correction: Whether any rise in the violation calls for the second-order correction.
         The paper's trigger is that the objective did not rise. A correction that reverses the
         step is then dropped.
@@ -46,6 +47,7 @@ class LineSearch:
 
     def __init__(self, current: Iterate, settings: LineSearchSettings) -> None:
         self._current, self._settings = current, settings
+        self.filter = Filter()
 
     def search(
         self, step: Direction, slope: float, penalty: float, reach: float, *, whole: bool = False
@@ -59,8 +61,11 @@ class LineSearch:
         merit = point.f + penalty * point.violation + current.noise(point.f, penalty)
         rate, alpha = _ETA * step.primal * min(slope, 0.0), 1.0
         for backtracks in range(1 if whole else 1 + self._settings.backtracks):
-            if self._try(step, alpha, penalty) <= merit + alpha * rate or self._dominates():
+            if self._try(step, alpha, penalty) <= merit + alpha * rate:
                 return alpha  # (3.17)
+            if self._dominates():
+                self.filter.add(point.violation, point.f)
+                return alpha
             if not backtracks and self._calls_for_correction():
                 corrected = step.correct(current.trial.c) and not self._reverses(step)
                 if corrected and self._try(step, 1.0, penalty) < merit:
@@ -91,7 +96,8 @@ class LineSearch:
         lower = trial.f < point.f - _MARGIN * old and new < max(1.0, old)
         tame = trial.f < point.f + _STEEPEST_RISE * max(1.0, abs(point.f))
         better = lower or (new < (1 - _MARGIN) * old and tame)
-        return self._settings.dominance and self._current.finite and better
+        fresh = self.filter.accepts(new, trial.f)
+        return self._settings.dominance and self._current.finite and better and fresh
 
     def _calls_for_correction(self) -> bool:
         point, trial = self._current.point, self._current.trial

@@ -73,9 +73,10 @@ class InteriorSettings:
 
 @dataclass
 class _State:
-    """Whether the last step was a trust-region step."""
+    """Whether the last step was a trust-region step, and the mu that the filter is for."""
 
     safeguarded: bool = False
+    filtered_mu: float = 0.0
 
 
 class Interior(Method):
@@ -257,6 +258,9 @@ class Interior(Method):
             return None  # the linearised constraints have no solution
         change, rule = slope + 0.5 * max(curvature, 0), self._safeguard.penalty
         penalty = rule.for_line_search(change, progress, may_fall=settings.falling_penalty)
+        if self._state.filtered_mu != self._update.mu:
+            self._state.filtered_mu = self._update.mu
+            self._search.filter.clear()
         reach = self.radius.value if self._state.safeguarded else math.inf
         alpha = self._search.search(step, slope - penalty * progress, penalty, reach, whole=joined)
         if alpha is None:
@@ -334,3 +338,5 @@ class Interior(Method):
             self._lookahead,
         ):
             part.persist(archive)
+        if self._search is not None:
+            self._search.filter.persist(archive)

@@ -29,7 +29,7 @@ def hock_schittkowski(method):
 
 
 def test_some_are_stored():
-    assert len(STORED) >= 7
+    assert len(STORED) >= 14
 
 
 @pytest.mark.parametrize("folder", STORED, ids=lambda path: f"{path.parent.name}/{path.name}")
