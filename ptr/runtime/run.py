@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -16,11 +17,21 @@ from ptr.runtime.thresholds import Thresholds
 _ACTIVITIES = ("functions", "derivatives", "factorisation", "linear solves", "checkpoints", "other")
 
 
+@cache
+def _hold_world() -> PETSc.Comm:
+    """PETSc frees its copy of a communicator with the last object on it, and copies it anew for the
+    next. If Python's collector had kept an object on one rank alone, the others would hang there.
+    """
+    return PETSc.COMM_WORLD.duplicate()
+
+
 class Run(Owner):
     """Options, size switches, counters, notes and the clock."""
 
     def __init__(self, comm: MPI.Intracomm, options: Options, prefix: str = "") -> None:
         self.comm = comm
+        if PETSc.COMM_WORLD.tompi4py() == comm:
+            _hold_world()
         self.options = options
         lowered = options.size_switches == "lowered"
         self.thresholds = Thresholds.lowered() if lowered else Thresholds()

@@ -123,7 +123,8 @@ def test_unconstrained_with_a_hessian(program, kind):
     assert program.solve() == pytest.approx(np.ones(4), abs=1e-7)
     assert program.reason == Reason.CONVERGED_GATOL
     assert program.calls["hessian"] > 0
-    assert program.calls["joint"] <= program.result.function_evaluations + 2
+    probes = 2 if kind == "aij" else 5  # gradients for the stopping test, and for the sizes
+    assert program.calls["joint"] <= program.result.function_evaluations + probes
 
 
 def test_separate_callbacks_chosen_by_prefixed_options(program):

@@ -48,7 +48,7 @@ class GeneralFactors(Factors):
         """See `KktSolver` for the arguments."""
         self._nlp, self._run, self._definite, self._essential = nlp, nlp.run, definite, essential
         self.no_inertia = _why_no_inertia(nlp.run)
-        self._failure: mumps.MumpsFailure | None = None
+        self._failure: int | None = None  # its code alone: the exception would keep frames alive
         self._n = nlp.variables.getLocalSize()
         size = self._n + nlp.rows.getLocalSize()
         self._b = self.keep(plain((size, None), nlp.run.comm))
@@ -61,7 +61,7 @@ class GeneralFactors(Factors):
     @property
     def obstacle(self) -> str | None:
         """Why it cannot find an inertia, if it cannot."""
-        failed = self._failure and f"MUMPS failed with INFOG(1) = {self._failure.code}"
+        failed = self._failure and f"MUMPS failed with INFOG(1) = {self._failure}"
         return self.no_inertia or failed or None
 
     def load(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
@@ -130,7 +130,7 @@ class GeneralFactors(Factors):
             yield
         except mumps.MumpsFailure as failure:
             self.release(self._solver)
-            self._solver, self._failure = None, failure
+            self._solver, self._failure = None, failure.code
             if self._essential:
                 raise
             self._run.note(f"the KKT matrix is no longer factored: {failure}")
