@@ -15,6 +15,7 @@ from ptr.globalisation.stagnation import LEAST_PROGRESS, is_unmeasurable
 from ptr.globalisation.warm_start import recentre
 from ptr.hessians.base import Hessian
 from ptr.linalg.backends.chain.selection import may_be_chain
+from ptr.linalg.backends.full_space.selection import may_iterate
 from ptr.linalg.curvature import Curvature
 from ptr.methods.barrier_trust_region import BarrierTrustRegion
 from ptr.methods.base import KktErrors, Method
@@ -117,17 +118,22 @@ class Interior(Method):
             mu = recentre(current, self._barrier, self._z)
             self._lookahead.start_warm()
         self._update.start(mu)
-        self._safeguard.start(mu, fitted=self._fit_by_stages(mu))
+        self._safeguard.start(mu, fitted=self._first_multipliers(mu))
         self.radius.set(first_radius(self.nlp, current.point))
         self.hessian.anchor(self._smooth, current.y)
 
-    def _fit_by_stages(self, mu: float) -> bool:
-        """The first multipliers of a chain, from the factors that its steps will use anyway."""
+    def _first_multipliers(self, mu: float) -> bool:
+        """Tells whether the trust-region step's back end can be spared.
+
+        A chain's come from the factors that its steps will use anyway. A PDE's start at zero, which
+        makes the first step a Gauss-Newton step, and saves a solve as dear as that step's.
+        """
         nlp, point, y = self._barrier, self._smooth, self.current.y
-        if self._search is None or not nlp.m or not may_be_chain(self.run, nlp.n, nlp.m):
+        special = may_be_chain(self.run, nlp.n, nlp.m) or may_iterate(self.run, nlp.n, nlp.m)
+        if self._search is None or not nlp.m or not special:
             return False
         if self._newton.obstacle(self.hessian.at(point, y)) or not self._newton.is_cheap:
-            return False
+            return self._newton.is_inexact
         with Owner() as owner:
             residual = owner.new_vector(nlp.variables)
             self._z.lagrangian_gradient(point, y, mu, residual)
@@ -205,11 +211,14 @@ class Interior(Method):
 
     def _primal_dual_step(self, residuals: BarrierErrors) -> bool:
         """Solves (2.4), and tells whether the step is one to search along."""
-        newton, update, tau = self._newton, self._update, self._tau
+        newton = self._newton
         factored = newton.factor(self._path.at)
+        found = factored and self._solve(residuals)
         self.saw_saddle = not factored or newton.shift > 0
-        if not factored:
-            return False
+        return found
+
+    def _solve(self, residuals: BarrierErrors) -> bool:
+        newton, update, tau = self._newton, self._update, self._tau
         if update.free:  # Mehrotra's predictor and corrector
             if not newton.solve(0.0, 1.0):
                 return False
@@ -254,6 +263,8 @@ class Interior(Method):
         noise = current.noise(0.0, _NOISE_WEIGHT)
         if self._relaxation.active:
             progress = 0.0
+        elif self._newton.is_inexact:  # its error may exceed a violation that is already small
+            progress = max(progress, 0.0)
         elif not joined and progress < _SOLVED_LINEARISATION * current.point.violation - noise:
             return None  # the linearised constraints have no solution
         change, rule = slope + 0.5 * max(curvature, 0), self._safeguard.penalty

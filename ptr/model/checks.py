@@ -22,6 +22,7 @@ _NEEDS = (
     ("constraint_lower", "constraints"),
     ("constraint_upper", "constraints"),
     ("states", "constraints"),
+    ("state_rows", "constraints"),
 )
 _TYPES = {
     "start": (PETSc.Vec,),
@@ -30,6 +31,7 @@ _TYPES = {
     "hessian_matrix": (PETSc.Mat,),
     "inner_product": (PETSc.Mat,),
     "states": (PETSc.IS,),
+    "state_rows": (PETSc.IS,),
     "state_preconditioner": (PETSc.PC, PETSc.Mat),
 }
 
@@ -144,17 +146,12 @@ def check_finite(what: str, vector: PETSc.Vec, name: Callable[[int], str]) -> No
         raise InputError(f"{what} is {vector.array_r[at]} in {label}")
 
 
-def read_states(states: PETSc.IS, variables: PETSc.Vec, rows: PETSc.Vec) -> Array:
-    """The states' local indices."""
-    first, last = variables.getOwnershipRange()
-    local = np.array(states.getIndices()) - first
+def read_indices(name: str, given: PETSc.IS, like: PETSc.Vec, kind: str) -> Array:
+    """The local numbers of some variables or constraints, which is their `kind`."""
+    first, last = like.getOwnershipRange()
+    local = np.array(given.getIndices()) - first
     if ((local < 0) | (local >= last - first)).any():
-        raise InputError("`states` must list, on each rank, only variables that the rank owns")
+        raise InputError(f"`{name}` must list, on each rank, only {kind}s that the rank owns")
     if len(local) and np.bincount(local).max() > 1:
-        raise InputError("`states` lists a variable twice")
-    if states.getSize() == rows.getSize() and len(local) != rows.getLocalSize():
-        raise InputError(
-            f"rank {variables.getComm().getRank()} has {len(local)} states but"
-            f" {rows.getLocalSize()} constraints: each state belongs with its equation"
-        )
+        raise InputError(f"`{name}` lists a {kind} twice")
     return local

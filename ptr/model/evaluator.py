@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.model import checks
+from ptr.model.hints import Hints
 from ptr.model.nlp import Box, HessianSource, Nlp, Point
 from ptr.model.noise import Noise
 from ptr.model.problem import Problem
@@ -16,7 +17,7 @@ from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import Copy, Pattern, is_assembled, shell
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
-from ptr.runtime.vectors import anywhere, maxima, plain, sums
+from ptr.runtime.vectors import Array, anywhere, maxima, plain, sums
 
 _SAME_VALUE = 1e-10  # ranks may add up one objective in different orders
 
@@ -62,7 +63,7 @@ class Evaluator(Nlp):
         return self.keep(plain(sizes, self.run.comm))
 
     def _read_structure(self) -> None:
-        problem, self.states = self.problem, None
+        problem = self.problem
         bounds = limits = None
         sides = (problem.constraint_lower, problem.constraint_upper)
         given = [
@@ -77,13 +78,6 @@ class Evaluator(Nlp):
             if limited:
                 sides = sides if given[0] else (0.0, 0.0)
                 limits = checks.read_box(*sides, self.rows, problem.constraint_name)
-        if problem.states is not None:
-            usable = problem.states.getSize() == self.m
-            with self.run.team.together():
-                states = checks.read_states(problem.states, self.variables, self.rows)
-            self.states = states if usable else None
-            if not usable:
-                self.run.note("the states are not used, as there is not one for each constraint")
         self.bounds = self._unless_all(bounds, -np.inf, np.inf)
         self.limits = self._unless_all(limits, 0.0, 0.0)
 
@@ -96,16 +90,44 @@ class Evaluator(Nlp):
             linear = checks.read_entries("`linear`", problem.linear, rows) != 0
             fields = checks.read_fields(problem.fields, x)
         linear = np.broadcast_to(linear | (problem.jacobian is None), rows.getLocalSize())
+        self._read_states(fields)
         if self.n <= self.run.thresholds.discrete_problem:
             fields[:] = -1
-        if self.states is not None or self.preconditioner is not None:
+        if self.hints.states is not None or self.preconditioner is not None:
             # A preconditioner knows the state block up to one factor, so its columns share one.
             number = maxima(self.run.comm, [fields.max(initial=-1)])[0] + 1
-            fields[slice(None) if self.states is None else self.states] = number
+            fields[slice(None) if self.hints.states is None else self.hints.states] = number
         hints = (x_scale, constraint_scale, linear, fields)
         used = sums(self.run.comm, [np.any(part) for part in (*hints[:-1], fields >= 0)])
         self.x_scale, self.constraint_scale, self.linear, self.fields = (
             hint if on else None for hint, on in zip(hints, used, strict=True)
+        )
+
+    def _read_states(self, fields: Array) -> None:
+        problem, comm, height = self.problem, self.run.comm, self.rows.getLocalSize()
+        states = rows = pairs = None
+        with self.run.team.together():
+            if problem.states is not None:
+                states = checks.read_indices("states", problem.states, self.variables, "variable")
+            if problem.state_rows is not None:
+                rows = checks.read_indices(
+                    "state_rows", problem.state_rows, self.rows, "constraint"
+                )
+        if states is not None:
+            own = np.arange(height) if rows is None else rows
+            pairs = None if anywhere(comm, len(own) != len(states)) else (own, states)
+        self.states = None
+        if pairs is not None and not anywhere(comm, len(pairs[0]) != height):
+            self.states = pairs[1][np.argsort(pairs[0])] if rows is not None else pairs[1]
+        if self.preconditioner is not None and states is not None and pairs is None:
+            self.run.note("the preconditioner is not used, as the states do not match their rows")
+            self.preconditioner = None
+        self.hints = Hints(
+            _mask(states, self.variables),
+            _mask(rows, self.rows),
+            pairs,
+            self.preconditioner,
+            fields=fields.copy() if anywhere(comm, fields >= 0) else None,
         )
 
     def noise(self) -> Noise | None:
@@ -231,6 +253,10 @@ class Evaluator(Nlp):
             self.release(self._stand_ins.get(name))
             self._stand_ins[name] = self.keep(matrix)
         return self._stand_ins[name]
+
+
+def _mask(chosen: Array | None, like: PETSc.Vec) -> Array | None:
+    return None if chosen is None else np.bincount(chosen, minlength=like.getLocalSize()) > 0
 
 
 def _is_finite(matrix: PETSc.Mat) -> bool:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from ptr.model.hints import Hints
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
 from ptr.runtime.vectors import Array
@@ -78,7 +79,8 @@ class Nlp(Owner, ABC):
         bounds: None if no rank has a bound.
         limits: None if every constraint is c(x) = 0.
         jacobian: At the point last differentiated. The object may change from point to point.
-        states: This rank's local indices of the PDE states, one for each of its rows.
+        states: This rank's local indices of the PDE states, if each of its rows has one.
+        hints: All that the problem says about its PDE.
         metric: The inner product of the variables.
     """
 
@@ -89,6 +91,7 @@ class Nlp(Owner, ABC):
     limits: Box | None
     jacobian: PETSc.Mat
     states: Array | None
+    hints: Hints
     preconditioner: PETSc.PC | PETSc.Mat | None
     metric: PETSc.Mat | None
     constant_objective: bool
@@ -150,7 +153,7 @@ class Reformulation(Nlp):
         self.run, self.variables, self.rows = parent.run, parent.variables, parent.rows
         self.bounds, self.limits, self.metric = parent.bounds, parent.limits, parent.metric
         self.states, self.preconditioner = parent.states, parent.preconditioner
-        self.constant_objective = parent.constant_objective
+        self.constant_objective, self.hints = parent.constant_objective, parent.hints
 
     def new_point(self, owner: Owner) -> Point:
         return self._around(self.parent.new_point(owner), owner)

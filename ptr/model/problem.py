@@ -36,7 +36,8 @@ class Problem:
         hessian_product: `hessian_product(x, sigma, y, v, out)`, in place of the two above.
         lower, upper: Bounds on x: a number, a `Vec`, or an array of this rank's entries.
         constraint_lower, constraint_upper: Bounds on c. Without either, c(x) = 0.
-        states: The global indices of this rank's PDE states, the kth for its kth constraint.
+        states: The global indices of this rank's PDE states.
+        state_rows: Those of its constraints that are the PDE. By default ptr finds them.
         state_preconditioner: A `PC` for the Jacobian's state block, or a `Mat` to build one from.
         inner_product: The variables' symmetric positive definite mass matrix.
         derivative_error: The relative error of first derivatives, if above rounding error.
@@ -70,6 +71,7 @@ class Problem:
     constraint_scale: Bound = None
     linear: Array | bool = False
     fields: Array | None = None
+    state_rows: PETSc.IS | None = None
 
     def variable_name(self, index: int) -> str:
         """How messages call the variable of this global index, which this rank owns."""

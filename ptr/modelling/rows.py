@@ -13,7 +13,6 @@ from ptr.modelling.declarations import Constraint, entry_name
 from ptr.modelling.layout import FIXED, Layout, Part, interleave, ownership
 from ptr.modelling.maps import Index, Line, Map, Selection, select
 from ptr.modelling.terms import Leaf, Term, scatter_targets
-from ptr.runtime.errors import InputError
 from ptr.runtime.vectors import Array
 
 
@@ -57,7 +56,7 @@ class RowPart:
 
 
 class Rows:
-    """Rows follow the states if there are any, all variables if as many, and else the stages."""
+    """Rows follow the states or all variables if they can be paired, and else the stages."""
 
     def __init__(self, layout: Layout, constraints: list[Constraint]) -> None:
         """Collective."""
@@ -67,7 +66,8 @@ class Rows:
         parts = None
         if states:
             self.states = np.flatnonzero(_marks(layout, states))
-            parts = _by_states(layout, constraints, states, layout.comm.allreduce(len(self.states)))
+            if layout.comm.allreduce(len(self.states)) == total:
+                parts = _matched(layout, constraints, states)
         elif total == layout.ranges[-1]:
             parts = _matched(layout, constraints, list(layout.parts.values()))
         self.parts = {part.constraint: part for part in parts or _staged(layout, constraints)}
@@ -154,19 +154,6 @@ def _marks(layout: Layout, parts: list[Part]) -> Array:
     for part in parts:
         part.store(np.broadcast_to(True, part.numbers.shape), marks)
     return marks
-
-
-def _by_states(
-    layout: Layout, constraints: list[Constraint], states: list[Part], count: int
-) -> list[RowPart]:
-    total = sum(constraint.body.size for constraint in constraints)
-    advice = "Declare state=True only if each row determines one free state"
-    if count != total:
-        raise InputError(f"the model has {count} free states but {total} constraints. {advice}")
-    parts = _matched(layout, constraints, states)
-    if parts is None:
-        raise InputError(f"the constraints cannot be paired with the states. {advice}")
-    return parts
 
 
 def _matched(layout: Layout, constraints: list[Constraint], of: list[Part]) -> list[RowPart] | None:

@@ -9,9 +9,11 @@ METHODS = ("auto", "sqp", "etr", "interior", "interior-cg", "auglag", "filter-au
 
 NESTED_PREFIXES = {
     "normal_": "The solve with J J' in the `cholesky` and `cg` back ends.",
-    "state_": "The solves with the basis B, by multigrid or LU.",
+    "state_": "The solves with a PDE's operator or a basis, by multigrid or LU.",
     "basis_": "The solve with Z'Z in Algorithm 4.1.",
     "kkt_": "The factorisation of augmented and primal-dual systems.",
+    "full_space_": "The Krylov method on the primal-dual system of a PDE problem.",
+    "control_": "Its multigrid cycle on the Hessian of an energy, or of a penalty on roughness.",
     "metric_": "The solves with the inner product.",
     "box_": "The preconditioner of CG on the free variables, in `auglag`.",
 }
@@ -83,8 +85,8 @@ class Options:
     )
     kkt: str = _option(
         "auto",
-        "How KKT systems are factored: stage by stage wherever that is possible, or by MUMPS.",
-        *("auto", "chain", "general"),
+        "How KKT systems are solved: stage by stage, by MUMPS, or by a Krylov method.",
+        *("auto", "chain", "general", "full-space"),
     )
     hide_packages: str = _option("", "PETSc packages to do without, such as `mumps,hypre`.")
     size_switches: str = _option(

@@ -13,12 +13,14 @@ from functools import cache
 from itertools import count
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
-from ptr.runtime.vectors import Array, comm_of
+from ptr.runtime.vectors import Array, comm_of, sums
 
 _INTEGER = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _SERIALS = count()
+_LONG, _SHORTEST_LONG = 10, 40  # a dense row or column: times the mean length, and in entries
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,12 @@ def column_lengths(matrix: PETSc.Mat) -> Array:
     lengths = np.array(totals.array_r)
     totals.destroy()
     return lengths
+
+
+def is_long(comm: MPI.Intracomm, lengths: Array) -> Array:
+    """Which of this rank's rows or columns are dense. Collective."""
+    total, count = sums(comm, [lengths.sum(), len(lengths)])
+    return np.asarray(lengths > max(_SHORTEST_LONG, _LONG * total / max(count, 1)))
 
 
 def split_pattern(matrix: PETSc.Mat) -> tuple[Array, Array, Array]:

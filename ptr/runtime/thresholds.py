@@ -61,6 +61,12 @@ class Thresholds:
         "Every solution is checked for negative curvature",
         "Only when `interior` has seen wrong inertia",
     )
+    direct_kkt: float = _switch(
+        10_000,
+        "variables plus constraints",
+        "A PDE's KKT matrix is factored, or `auto` works in the reduced space",
+        "`auto` chooses `interior`, which iterates in the full space if that costs less",
+    )
     least_squares_multipliers: float = _switch(
         20_000,
         "variables",

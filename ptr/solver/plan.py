@@ -4,10 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ptr.linalg.backends.full_space.selection import may_iterate
+from ptr.linalg.backends.full_space.solvers import is_chosen
+from ptr.linalg.growth import growth, is_banded
 from ptr.linalg.structure import is_small
 from ptr.model.evaluator import Evaluator
+from ptr.model.nlp import Point
 from ptr.runtime.conversion import is_stored
 from ptr.runtime.errors import InputError
+from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import anywhere
 
 _EQUALITIES_ONLY = ("sqp", "etr", "vardi")
@@ -34,7 +39,37 @@ def has_inequalities(user: Evaluator) -> bool:
     return anywhere(user.run.comm, found or (limits is not None and not limits.pinned.all()))
 
 
-def plan(user: Evaluator) -> list[Attempt]:
+def _is_reducible(user: Evaluator) -> bool:
+    """Whether the constraints only determine the states, which are free. Collective."""
+    if user.states is None:
+        return False
+    bounds, limits = user.bounds, user.limits
+    held = bounds is not None and np.isfinite([bounds.lower, bounds.upper])[:, user.states].any()
+    return not anywhere(user.run.comm, held or (limits is not None and not limits.pinned.all()))
+
+
+def suits_full_space(user: Evaluator, point: Point) -> bool:
+    """Whether `auto` should take Newton steps on a PDE problem, from its first point. Collective.
+
+    A solver that the user chose for the states works best in the reduced space.
+    """
+    run, matrix = user.run, user.problem.hessian_matrix
+    explicit = user.assembled and matrix is not None and is_stored(matrix)
+    defaults = (run.options.method, run.options.backend) == ("auto", "auto")
+    if not (explicit and defaults and _hessian(user, "auto") == "exact" and user.m < user.n):
+        return False
+    if not may_iterate(run, user.n, user.m) or user.constant_objective:
+        return False
+    if user.hints.states is not None:
+        return not ((user.preconditioner is not None or is_chosen(run)) and _is_reducible(user))
+    if has_inequalities(user) or (user.m and is_banded(user.jacobian)):
+        return False
+    with Owner() as owner:
+        hessian = user.exact_hessian(point, 1.0, owner.new_vector(user.rows))
+        return growth(hessian, user.jacobian).is_grid
+
+
+def plan(user: Evaluator, *, full_space: bool = False) -> list[Attempt]:
     """The attempts in order, each from the user's start. Only `auto` makes more than one."""
     options, inequalities = user.run.options, has_inequalities(user)
     method, assembled = options.method, user.assembled
@@ -50,17 +85,20 @@ def plan(user: Evaluator) -> list[Attempt]:
         _check_vardi(user, hessian)
     if method != "auto":
         return [Attempt(method, hessian)]
-    pde = user.states is not None
-    first = "sqp" if not inequalities else "interior" if assembled and not pde else "interior-cg"
+    iterative = "interior-cg" if inequalities else "sqp"
+    direct = full_space or (inequalities and assembled and not _is_reducible(user))
+    first = "interior" if direct else iterative
     attempts = [Attempt(first, hessian)]
     if options.hessian == "auto" and not user.exact and is_small(user):
         hessian = "differences"
         attempts.append(Attempt(first, hessian))
     others: list[str] = []
-    if not pde and user.n + user.m <= user.run.thresholds.retries:
-        others = (
-            ["interior-cg", "filter-auglag", "auglag"] if inequalities else ["interior", "auglag"]
-        )
+    if user.states is not None:
+        others = [iterative, "interior" if assembled else "auglag"]
+    elif user.n + user.m <= user.run.thresholds.retries:
+        others = [iterative, "filter-auglag" if inequalities else "interior", "auglag"]
+    elif user.hints.states is not None:
+        others = ["auglag"]  # it factors nothing
     if user.n <= user.run.thresholds.discrete_problem and options.scaling and user.x_scale is None:
         # Sizes are estimates, and the user's own units may be the better ones.
         attempts.append(Attempt(first, hessian, sized=False))

@@ -17,7 +17,7 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.status import Status
 from ptr.solver.best import Best
 from ptr.solver.phase import Phase
-from ptr.solver.plan import Attempt, plan
+from ptr.solver.plan import Attempt, plan, suits_full_space
 from ptr.solver.saddle import leave_saddle
 from ptr.solver.start import UnusableStart, locate
 from ptr.solver.stopping import StoppingTest
@@ -44,6 +44,7 @@ _LOWER, _SAME = 0.999, 1 + 1e-6  # violations closer than these belong to one lo
 @dataclass
 class _State:
     """Attributes:
+    full_space: Whether the plan is that for a large PDE problem.
     attempt, began: The place in the plan, and the iteration at which that attempt began.
     method, hessian, push: This phase's, with how far inside its bounds it began.
     sized: Whether this phase is scaled by typical sizes. None from format version 1 is.
@@ -54,6 +55,7 @@ class _State:
     """
 
     iteration: int = 0
+    full_space: bool = False
     attempt: int = 0
     began: int = 0
     method: str = ""
@@ -93,10 +95,18 @@ class Supervisor(Owner):
 
     def begin(self, start: PETSc.Vec, multipliers: PETSc.Vec | None) -> None:
         start.copy(self._start)
+        self._sizes.guess(start)
+        start.copy(self._origin)
+        located = self._locate()
+        self._state.full_space = suits_full_space(self.user, located[1])
+        self._plan = plan(self.user, full_space=self._state.full_space)
         if self.run.options.method == "auto":
             self.run.note(f"auto chose {self._plan[0].method}")
-        self._sizes.guess(start)
-        self._open(self._plan[0], start, _COLD if multipliers is None else _WARM, multipliers)
+        self._sizes.estimate(located[1])
+        if multipliers is None:  # the phase may move it, so the user's own start is offered now
+            verdict = self.test.judge(located[1])
+            self.best.offer(verdict, located[1].x, self.test.y, self._plan[0].method, "none")
+        self._enter(self._plan[0], located, _COLD if multipliers is None else _WARM, multipliers)
 
     def supervise(self, observe: Callable[["Supervisor"], Status | None]) -> Status:
         """Runs the solve to its end. `observe` sees every iteration, and may end it."""
@@ -278,29 +288,23 @@ class Supervisor(Owner):
         state.setbacks, state.rescalings, state.was_perturbed = 0, 0, False
         self._open(following, self._start, _COLD)
 
-    def _open(
-        self,
-        attempt: Attempt,
-        x: PETSc.Vec,
-        push: float,
-        y: PETSc.Vec | None = None,
-        *,
-        resize: bool = True,
-    ) -> None:
+    def _open(self, attempt: Attempt, x: PETSc.Vec, push: float, *, resize: bool = True) -> None:
         """`resize` says whether to estimate the typical sizes anew."""
-        state, is_first = self._state, not hasattr(self, "phase")
         x.copy(self._origin)
-        vectors, first = self._locate()
+        located = self._locate()
         if resize:
-            self._sizes.estimate(first)
-        if is_first and y is None:  # the phase may move it, so the user's own start is offered now
-            verdict = self.test.judge(first)
-            self.best.offer(verdict, first.x, self.test.y, attempt.method, "none")
-        first.x.copy(self._origin)
+            self._sizes.estimate(located[1])
+        self._enter(attempt, located, push, None)
+
+    def _enter(
+        self, attempt: Attempt, located: tuple[Owner, Point], push: float, y: PETSc.Vec | None
+    ) -> None:
+        state = self._state
+        located[1].x.copy(self._origin)
         self._phase_sizes.assign(self._sizes)
         state.method, state.hessian, state.sized, state.perturbed = astuple(attempt)
         state.push = push
-        self._build((vectors, first))
+        self._build(located)
         with self._guarded():
             self.phase.start(y)
         self.resumable = not self.failure
@@ -339,6 +343,7 @@ class Supervisor(Owner):
         self.test.persist(archive)
         self.best.persist(archive)
         if archive.loading:
+            self._plan = plan(self.user, full_space=state.full_space)
             self._build(self._locate())
         self.phase.persist(archive)
 

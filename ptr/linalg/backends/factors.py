@@ -44,7 +44,14 @@ class Diagonals:
 
 
 class Factors(Owner, ABC):
-    """Of [W J'; J 0] with `Diagonals`. Every call is collective."""
+    """Of [W J'; J 0] with `Diagonals`. Every call is collective.
+
+    Attributes:
+        iterative: Whether solutions are inexact, and cost more than `factor` does.
+        refuted: Whether the last solution showed that the inertia is not right after all.
+    """
+
+    iterative = refuted = False
 
     @abstractmethod
     def load(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
@@ -54,8 +61,10 @@ class Factors(Owner, ABC):
     def factor(self, diagonals: Diagonals) -> Inertia: ...
 
     @abstractmethod
-    def solve(self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec) -> bool:
-        """Once, without refinement. Tells whether there is a solution to refine."""
+    def solve(
+        self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec, *, rough: bool = False
+    ) -> bool:
+        """Once, without refinement. Tells whether there is a solution. A `rough` one may be."""
 
     @abstractmethod
     def tighten(self) -> bool:

@@ -148,7 +148,9 @@ class GeneralFactors(Factors):
         negative, zero = map(solver.mumps_info, (mumps.NEGATIVE_PIVOTS, mumps.NULL_PIVOTS))
         return Inertia.of(negative, zero, m)
 
-    def solve(self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec) -> bool:
+    def solve(
+        self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec, *, rough: bool = False
+    ) -> bool:
         solved, n = False, self._n
         if self._solver is not None:
             self._b.array[:n], self._b.array[n:] = top.array_r, bottom.array_r

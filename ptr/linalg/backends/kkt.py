@@ -7,8 +7,10 @@ from petsc4py import PETSc
 
 from ptr.linalg.backends.chain.selection import chain_factors
 from ptr.linalg.backends.factors import Diagonals, Factors, Inertia
+from ptr.linalg.backends.full_space.selection import full_space, may_iterate
 from ptr.linalg.backends.general import GeneralFactors
 from ptr.linalg.curvature import Curvature
+from ptr.linalg.growth import growth
 from ptr.model.nlp import Nlp
 from ptr.runtime.matrices import is_assembled, pattern_key
 from ptr.runtime.resources import Owner
@@ -29,21 +31,28 @@ class KktSolver(Owner):
     where masks can replace rows and columns by those of the identity. W's low-rank part enters by
     the Sherman-Morrison-Woodbury formula (3.36), and takes no part in the inertia.
 
-    A chain of stages gets its own factorisation, and anything else the general one. So does a
-    chain whose solutions cannot be refined. Every call is collective.
+    A chain of stages gets its own factorisation, a PDE a Krylov method, and anything else the
+    general factorisation. That also takes over if the others fail. Every call is collective.
+
+    Attributes:
+        refuted: Whether the last solve failed because the inertia was not right after all.
     """
 
-    def __init__(self, nlp: Nlp, *, definite: bool = False, essential: bool = False) -> None:
+    def __init__(
+        self, nlp: Nlp, *, definite: bool = False, essential: bool = False, inexact: bool = False
+    ) -> None:
         """Args:
         nlp: The problem, for its layouts and options.
         definite: Whether W + diag(shift) is known to be positive definite.
         essential: Whether the caller has no other step, so that `MumpsFailure` is raised.
+        inexact: Whether the caller can use inexact solutions, and asks if they are `refuted`.
         """
         self._nlp, self._run = nlp, nlp.run
+        self._may_iterate = inexact and may_iterate(nlp.run, nlp.n, nlp.m)
         self._general = self.keep(GeneralFactors(nlp, definite=definite, essential=essential))
         self._factors: Factors = self._general
         self._key: list[tuple[int, int]] = []
-        self._distrusted = False
+        self._distrusted = self.refuted = False
         self._top, self._dx, self._zero_top = (self.new_vector(nlp.variables) for _ in range(3))
         self._bottom, self._dy, self._zero_bottom = (self.new_vector(nlp.rows) for _ in range(3))
 
@@ -55,33 +64,51 @@ class KktSolver(Owner):
     @property
     def is_cheap(self) -> bool:
         """Whether factoring those matrices costs only as much as a few products with them."""
+        return self._is_special and not self.is_inexact
+
+    @property
+    def is_inexact(self) -> bool:
+        """Whether solutions have only a few digits, and each costs as much as the first."""
+        return self._factors.iterative
+
+    @property
+    def _is_special(self) -> bool:
         return self._factors is not self._general
 
     def obstacle(self, curvature: Curvature, jacobian: PETSc.Mat) -> str | None:
         """Analyses the matrices, and says why their inertia cannot be found, if it cannot."""
         if not (curvature.explicit and is_assembled(jacobian)):
             return self._general.obstacle or "a derivative is not assembled"
-        self._select(curvature.matrix, jacobian)
-        return None if self.is_cheap else self._general.obstacle
+        self._select(curvature, jacobian)
+        return None if self._is_special else self._general.obstacle
 
-    def _select(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
+    def _select(self, curvature: Curvature, jacobian: PETSc.Mat) -> None:
+        hessian = curvature.matrix
         key = [pattern_key(block) for block in (jacobian, hessian) if block is not None]
         known = key == (self._key[: len(key)] if self.is_cheap else self._key)  # W may be zero
         if not known and not self._distrusted:
             self._use_general()
             with self._run.timing("factorisation"):
-                chain = chain_factors(self._run, hessian, jacobian)
-            self._key, self._factors = key, self.keep(chain) if chain else self._general
+                special = self._analyse(hessian, jacobian)
+            self._key, self._factors = key, self.keep(special) if special else self._general
+
+    def _analyse(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Factors | None:
+        """A long and narrow grid is a chain too. One in three dimensions is never narrow."""
+        graph = None
+        if self._may_iterate and hessian is not None:
+            graph = growth(hessian, jacobian)
+        chain = None if graph and graph.is_solid else chain_factors(self._run, hessian, jacobian)
+        return chain or (graph and full_space(self._nlp, jacobian, graph))
 
     def _use_general(self) -> None:
-        if self.is_cheap:
+        if self._is_special:
             self.release(self._factors)
         self._factors = self._general
 
     def load(self, curvature: Curvature, jacobian: PETSc.Mat) -> None:
         """Takes the entries at a new point. The matrices must stay as they are until the next."""
         self._curvature, self._jacobian = curvature, jacobian
-        self._select(curvature.matrix, jacobian)
+        self._select(curvature, jacobian)
         with self._run.timing("factorisation"):
             self._factors.load(curvature.matrix, jacobian)
 
@@ -107,10 +134,13 @@ class KktSolver(Owner):
         return self._inertia
 
     def _give_way(self) -> bool:
-        """Turns from the chain's factors to the general ones, if those give the inertia too."""
-        if not self.is_cheap or self._general.obstacle:
+        """Turns to the general factors, if those give the inertia too."""
+        if not self._is_special or self._general.obstacle or self._run.options.kkt == "full-space":
             return False
-        self._run.note("the stages could not be factored accurately, so MUMPS took over")
+        cause = "the stages could not be factored accurately"
+        if self.is_inexact:
+            cause = "iterating on the KKT system cost more than factoring it would"
+        self._run.note(f"{cause}, so MUMPS took over")
         self._use_general()
         self._distrusted = True
         self._general.load(self._curvature.matrix, self._jacobian)
@@ -159,14 +189,17 @@ class KktSolver(Owner):
     def _solve_sparse(
         self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec, *, rough: bool = False
     ) -> bool:
+        self.refuted = False
         while True:
             with self._run.timing("linear solves"):
                 if self._refine(top, bottom, d, y, rough=rough):
                     return True
-            if not (self._factors.tighten() or self._give_way()):
+            self.refuted, presumed = self._factors.refuted, self.is_inexact
+            if self.refuted or not (self._factors.tighten() or self._give_way()):
                 break
             before = self._inertia
             if self._decompose() is not before and before is Inertia.RIGHT:
+                self.refuted = presumed
                 break
         if not math.isfinite(d.norm() + y.norm()):
             d.zeroEntries()
@@ -176,6 +209,8 @@ class KktSolver(Owner):
     def _refine(
         self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec, *, rough: bool
     ) -> bool:
+        if self.is_inexact:
+            return self._factors.solve(top, bottom, d, y, rough=rough)
         if self._diagonals.masked:
             top.copy(self._top)
             bottom.copy(self._bottom)

@@ -1,6 +1,6 @@
 """Making KSPs with ptr's defaults, which the options database overrides."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -19,6 +19,8 @@ _FACTORISATIONS = ("lu", "cholesky")
 _WORKSPACE = "mat_mumps_icntl_14"
 _FIRST_WORKSPACE = 100  # percent above MUMPS's estimate, which leaves out delayed pivots
 _WORKSPACE_GROWTH, _MOST_WORKSPACE = 4, 1e6  # at most seven more factorisations
+_INNER_ACCURACY = 1e-7  # the outer method takes an inner one for a fixed linear operator
+_KKT_SOLVER = ("pc_type", "ksp_type", "pc_factor_mat_solver_type")
 ZERO_PIVOT = "1e-100"  # PETSc's default is absolute, and takes a small row for a singular one
 
 # Two to three times as fast on 3D Laplacians as BoomerAMG's defaults or GAMG's.
@@ -83,7 +85,10 @@ class Krylov(Owner):
         *,
         comm: PETSc.Comm | None = None,
         preconditioner: Callable[[PETSc.Vec, PETSc.Vec], object] | None = None,
+        splits: Sequence[tuple[str, PETSc.IS]] = (),
     ) -> None:
+        """`splits` are the fields, in case the PC is `fieldsplit`."""
+        self._splits = splits
         self._run, self._prefix, self._settings = run, run.prefix + prefix, dict(settings)
         self._comm = run.comm if comm is None else comm
         self._fixed_tolerance = is_given(run, prefix, "ksp_rtol")
@@ -108,8 +113,15 @@ class Krylov(Owner):
         self._settings |= settings
         self._create()
 
-    def set_up(self, matrix: PETSc.Mat, source: PETSc.Mat | None = None) -> None:
-        """Builds the preconditioner, from `source` if it is given."""
+    def set_up(
+        self, matrix: PETSc.Mat, source: PETSc.Mat | None = None, *, lasting: bool = False
+    ) -> None:
+        """Builds the preconditioner, from `source` if it is given.
+
+        A `lasting` one stays until the next call, however the matrix changes.
+        """
+        if lasting:
+            self.pc.setReusePreconditioner(False)
         if self._configured and self.mumps_info(mumps.STATUS) < 0:
             self._create()  # PETSc never calls a MUMPS instance again once it has failed
         with self._run.timing("factorisation"):
@@ -121,6 +133,8 @@ class Krylov(Owner):
                 self.reconfigure({_WORKSPACE: _WORKSPACE_GROWTH * workspace})
                 self._build(matrix, source or matrix)
         self._check_mumps()
+        if lasting:
+            self.pc.setReusePreconditioner(True)
 
     def _build(self, matrix: PETSc.Mat, source: PETSc.Mat) -> None:
         self.ksp.setOperators(matrix, source)
@@ -133,6 +147,8 @@ class Krylov(Owner):
         # Inner solvers read their options only when they are set up.
         with defaults(self._prefix, settings):
             self.ksp.setFromOptions()
+            if self._splits and self.pc.getType() == "fieldsplit":
+                self.pc.setFieldSplitIS(*self._splits)
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
         self._configured = True
@@ -171,6 +187,13 @@ class Krylov(Owner):
             self.reason = comm_of(self.ksp).allreduce(self.reason, MPI.MIN)
         return self.reason > 0
 
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec, *, transposed: bool = False) -> None:
+        """As a part of another solver's preconditioner, which judges the result."""
+        if self.ksp.getType() == "preonly":
+            (self.ksp.solveTranspose if transposed else self.ksp.solve)(b, x)
+        else:
+            self.solve(b, x, _INNER_ACCURACY, transposed=transposed)
+
     @property
     def checks_residual(self) -> bool:
         """Whether a poor preconditioner costs iterations, instead of spoiling the solution."""
@@ -188,6 +211,11 @@ class Krylov(Owner):
 def is_given(run: Run, prefix: str, option: str) -> bool:
     """Whether the user set this option of a solver."""
     return bool(PETSc.Options(run.prefix + prefix).hasName(option))
+
+
+def is_kkt_solver_given(run: Run) -> bool:
+    """Whether the user chose how to solve with a general KKT matrix."""
+    return any(is_given(run, "kkt_", option) for option in _KKT_SOLVER)
 
 
 def chosen(run: Run, prefix: str, option: str, default: str) -> str:

@@ -47,10 +47,13 @@ class StandardForm(Reformulation):
         self.bounds = Box(lower, upper) if bounded else None
         if self.metric is not None:
             self.metric = embedding.square("metric", self.metric, 1.0)
-        if self.states is None:
-            self.preconditioner = None
-        elif anywhere(self.run.comm, len(self.slack_rows) > 0 or not free[self.states].all()):
-            self.run.note("the states are not used, as some are fixed or have inequalities")
+        equations, pairs = np.ones(self.rows.getLocalSize(), dtype=bool), self.hints.pairs
+        equations[self.slack_rows] = False
+        intact = pairs is not None and not anywhere(
+            self.run.comm, ~(equations[pairs[0]] & free[pairs[1]])
+        )
+        self.hints = self.hints.embedded(free, len(self.slack_rows), equations, intact=intact)
+        if self.states is None or not intact:
             self.states = self.preconditioner = None
         else:
             self.states = np.cumsum(free)[self.states] - 1

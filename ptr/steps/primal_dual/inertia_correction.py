@@ -30,19 +30,23 @@ class InertiaCorrection:
         self._n, self._m, self._enabled, self._state = n, m, enabled, _State()
 
     def search(
-        self, factor: Callable[[float, float], Inertia], error: float = EPSILON
+        self,
+        factor: Callable[[float, float], Inertia],
+        error: float = EPSILON,
+        refuted: float | None = None,
     ) -> float | None:
         """The shift with which `factor(shift, regularisation)` succeeded, if it did.
 
         A factorisation cannot tell rows that are dependent to within the Jacobian's `error`, so
-        an inexact Jacobian is always regularised.
+        an inexact Jacobian is always regularised. A `refuted` shift is known to be too small.
         """
         last, shift = self._state.shift, self._state.least
         regularisation = _REGULARISATION * (self._m > self._n)
         if error > EPSILON:
             regularisation = max(_REGULARISATION, (RANK_MARGIN * error) ** 2)
+        shift = shift if refuted is None else refuted
         while shift <= _LARGEST:
-            inertia = factor(shift, regularisation)
+            inertia = Inertia.INDEFINITE if shift == refuted else factor(shift, regularisation)
             if inertia is Inertia.RIGHT:
                 self._state.shift = shift or last
                 return shift

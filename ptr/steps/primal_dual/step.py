@@ -46,10 +46,14 @@ class PrimalDualStep(Owner):
 
     def __init__(self, barrier: BarrierProblem) -> None:
         self._barrier = nlp = barrier
-        self._kkt, enabled = self.keep(KktSolver(nlp)), nlp.run.options.inertia == "shift"
+        self._kkt, enabled = (
+            self.keep(KktSolver(nlp, inexact=True)),
+            nlp.run.options.inertia == "shift",
+        )
         self._correction = InertiaCorrection(nlp.n, nlp.m, enabled=enabled)
         self.d, self._top, self._work = (self.new_vector(nlp.variables) for _ in range(3))
         self.dy, self._bottom, self._linear = (self.new_vector(nlp.rows) for _ in range(3))
+        self._uncorrected = self.new_vector(self.d), self.new_vector(self.dy)
         self.shift = 0.0
 
     def obstacle(self, curvature: Curvature) -> str | None:
@@ -60,6 +64,11 @@ class PrimalDualStep(Owner):
     def is_cheap(self) -> bool:
         """After `obstacle`: whether a factorisation costs only as much as a few products."""
         return self._kkt.is_cheap
+
+    @property
+    def is_inexact(self) -> bool:
+        """After `obstacle`: whether steps solve their equations to a few digits only."""
+        return self._kkt.is_inexact
 
     def fit_multipliers(self, residual: PETSc.Vec, weights: Array, y: PETSc.Vec) -> bool:
         """Changes y by what minimises |residual + J'dy| / sqrt(weights), if J's rank lets it."""
@@ -77,9 +86,12 @@ class PrimalDualStep(Owner):
     def factor(self, at: Linearisation) -> bool:
         """Tells whether the inertia is right, or was made so."""
         self._at = at
-        sigma = self._sigma = self._barrier.spread(at.z / at.s)
+        self._sigma = self._barrier.spread(at.z / at.s)
+        return self._search_shift()
+
+    def _search_shift(self, refuted: float | None = None) -> bool:
         shift = self._correction.search(
-            lambda w, c: self._kkt.factor(sigma + w, c), self._barrier.jacobian_error
+            lambda w, c: self._kkt.factor(self._sigma + w, c), self._barrier.jacobian_error, refuted
         )
         self.shift = shift or 0.0
         return shift is not None
@@ -91,18 +103,24 @@ class PrimalDualStep(Owner):
         """
         self._target, self._mu, self._tau = mu + extra, mu, tau
         self._bottom.axpby(-1.0, 0.0, self._at.c)
-        return self._solve()
+        while not self._solve():
+            if not (self._kkt.refuted and self._search_shift(self.shift)):
+                return False
+        return True
 
     def correct(self, c: PETSc.Vec) -> bool:
         """Turns the step into (3.19), given c at the end of its part inside the bounds."""
+        self.d.copy(self._uncorrected[0])
+        self.dy.copy(self._uncorrected[1])
         self._bottom.axpby(-1.0, self.primal, c)
         if self._relaxed:
             self._bottom.axpy(1.0, self._point.c)
         return self._solve()
 
     def undo_correction(self) -> None:
-        self._bottom.axpby(-1.0, 0.0, self._at.c)
-        self._solve()
+        self._uncorrected[0].copy(self.d)
+        self._uncorrected[1].copy(self.dy)
+        self._complete()
 
     def tangential_multipliers(self, out: PETSc.Vec) -> bool:
         """The change in y for the last step's objective alone, with c left as it is.
@@ -117,16 +135,19 @@ class PrimalDualStep(Owner):
         return min(self.primal, self.dual)
 
     def _solve(self) -> bool:
-        barrier, s, z = self._barrier, self._at.s, self._at.z
         self._at.gradient.copy(self._top)
-        barrier.add_forces(self._target / s, self._mu, self._top)
+        self._barrier.add_forces(self._target / self._at.s, self._mu, self._top)
         self._top.scale(-1.0)
         if not self._kkt.solve(self._top, self._bottom, self.d, self.dy, rough=self._mu == 0):
             return False
+        self._complete()
+        return True
+
+    def _complete(self) -> None:
+        barrier, s, z = self._barrier, self._at.s, self._at.z
         self.ds = barrier.changes(self.d)
         self.dz = (self._target - z * self.ds) / s - z
         self.primal, self.dual = barrier.longest_steps(self._tau, (s, self.ds), (z, self.dz))
-        return True
 
     def searched(self, alpha: float, curvature: float) -> None:
         """Tells how far the line search went along this step, whose d'Wd is `curvature`."""

@@ -209,7 +209,9 @@ class ChainFactors(Factors):
         if self._gram is not None:
             self._products[local.slots[-1]] = self._gram.weights * self._gram.load(parts[1])
 
-    def solve(self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec) -> bool:
+    def solve(
+        self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec, *, rough: bool = False
+    ) -> bool:
         stages, local, gram = self._stages, self._local, self._gram
         b = np.zeros(stages.size)
         b[: stages.n], b[self._rows] = top.array_r, bottom.array_r

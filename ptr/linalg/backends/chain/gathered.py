@@ -54,7 +54,9 @@ class GatheredFactors(Factors):
         shift = gather(0, diagonals.shift)
         return self._inner.factor(Diagonals(shift, diagonals.regularisation, free, active))
 
-    def solve(self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec) -> bool:
+    def solve(
+        self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec, *, rough: bool = False
+    ) -> bool:
         parts = self._gathering
         for scatter, source, target in zip(parts.scatters, (top, bottom), parts.sides, strict=True):
             scatter.scatter(source, target)

@@ -9,7 +9,7 @@ from ptr.linalg.backends.chain.factors import ChainFactors
 from ptr.linalg.backends.chain.gathered import GatheredFactors, Gathering
 from ptr.linalg.backends.chain.structure import Stages
 from ptr.linalg.backends.factors import Factors
-from ptr.linalg.backends.krylov import is_given
+from ptr.linalg.backends.krylov import is_kkt_solver_given
 from ptr.runtime.run import Run
 from ptr.runtime.vectors import maxima
 
@@ -19,16 +19,15 @@ _EVEN_FRONT = 70
 _WIDEST_FRONT = 500  # 100 states a stage on a rank with two neighbours; beyond it, memory runs out
 _MOST_SEPARATORS = 700  # on one rank: three for each state at each end, and the border
 _LARGEST_GATHERED = 5_000_000  # unknowns, which take about 2 GB on the first rank
-_GENERAL_OPTIONS = ("pc_type", "ksp_type", "pc_factor_mat_solver_type")
 
 
 def may_be_chain(run: Run, n: int, m: int) -> bool:
     """Whether the options and the problem's size leave it to the sparsity."""
-    if run.options.kkt == "auto":
-        chosen = any(is_given(run, "kkt_", option) for option in _GENERAL_OPTIONS)
-        if chosen or n + m <= run.thresholds.general_kkt:
-            return False
-    return run.options.kkt != "general" and m <= n and is_readable()
+    if run.options.kkt == "auto" and (
+        n + m <= run.thresholds.general_kkt or is_kkt_solver_given(run)
+    ):
+        return False
+    return run.options.kkt in ("auto", "chain") and m <= n and is_readable()
 
 
 def chain_factors(run: Run, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Factors | None:

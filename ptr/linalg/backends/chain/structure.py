@@ -9,10 +9,9 @@ from petsc4py import PETSc
 
 from ptr.runtime.matrices import Pattern
 from ptr.runtime.resources import Owner
-from ptr.runtime.sparsity import column_lengths, row_lengths, split_pattern
-from ptr.runtime.vectors import Array, comm_of, fetch, gather_maxima, maxima, sums
+from ptr.runtime.sparsity import column_lengths, is_long, row_lengths, split_pattern
+from ptr.runtime.vectors import Array, comm_of, fetch, gather_maxima, maxima
 
-_LONG, _SHORTEST_LONG = 10, 40  # a dense row or column: times the mean length, and in entries
 _MOST_BORDER_ROWS = 32  # each costs every rank a dense column, and a product at each point
 _MOST_LOCAL_BORDER = 32  # more dense unknowns than these each serve a part of the chain alone
 _NARROW = 25  # an order with fronts this small is not worth improving
@@ -47,16 +46,12 @@ class Stages:
             lengths, heights = row_lengths(jacobian), column_lengths(jacobian)
             self._leaves = heights == 1
             heights = heights + (0 if hessian is None else row_lengths(hessian))
-            self._long_rows, work.array[:] = self._is_long(lengths), self._is_long(heights)
+            self._long_rows, work.array[:] = (is_long(self.comm, a) for a in (lengths, heights))
             self._read(hessian, jacobian, work)
             self._separate(work)
         first_row, total = self._first_row + jacobian.getSize()[1], jacobian.getSize()[1]
         owned, rows = self._first + np.arange(self.n), first_row + np.arange(self.m)
         self.names = np.concatenate([owned, self.ghosts, rows, total + self._foreign_rows])
-
-    def _is_long(self, lengths: Array) -> Array:
-        total, count = sums(self.comm, [lengths.sum(), len(lengths)])
-        return np.asarray(lengths > max(_SHORTEST_LONG, _LONG * total / max(count, 1)))
 
     def _read(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat, long: PETSc.Vec) -> None:
         n, (rows, columns, far) = self.n, split_pattern(jacobian)

@@ -1,0 +1,146 @@
+"""The Krylov method, in the place of a factorisation, and what it may spend."""
+
+import math
+import os
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.linalg.backends.factors import Diagonals, Factors, Inertia
+from ptr.linalg.backends.full_space.preconditioner import Preconditioner
+from ptr.linalg.backends.krylov import Krylov
+from ptr.linalg.backends.mumps import MumpsFailure
+from ptr.model.nlp import Nlp
+from ptr.runtime.matrices import shell
+from ptr.runtime.sparsity import stored_values
+from ptr.runtime.vectors import Array, dots, plain
+
+# Relative errors, in the energy norm: of a predictor, and of a step.
+_ROUGH, _ACCURATE = float(os.environ.get("RO", 1e-2)), float(os.environ.get("AC", 1e-4))
+_USABLE = 1e-1  # a step with this error still gains a digit
+_RESTART = 50  # vectors that GMRES keeps
+_FEWEST, _MOST = 100, 600  # iterations that one solve may take, however the costs compare
+_ANALYSIS = 2  # factorisations: what MUMPS's ordering costs, which turning to it must repay
+_INDEFINITE = (
+    PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT,
+    PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC,
+)
+
+
+class FullSpace(Factors):
+    """GMRES on the preconditioned system, or CG if there are no rows.
+
+    The preconditioned residual is nearly the error, so it is measured in the energy norm. That
+    holds each variable to an accuracy in proportion to its distance from its bounds.
+    """
+
+    iterative = True
+
+    def __init__(self, nlp: Nlp, preconditioner: Preconditioner, worth: float) -> None:
+        """A factorisation is `worth` that many iterations, or infinitely many if there is none."""
+        self._run, self._preconditioner, self._worth = nlp.run, self.keep(preconditioner), worth
+        self._n, self._definite = nlp.variables.getLocalSize(), not nlp.m
+        self._top, self._d = self.new_vector(nlp.variables), self.new_vector(nlp.variables)
+        self._bottom, self._y = self.new_vector(nlp.rows), self.new_vector(nlp.rows)
+        self._b = self.keep(plain((self._n + nlp.rows.getLocalSize(), None), nlp.run.comm))
+        self._x, self._debt, self._spent = self.new_vector(self._b), 0.0, 0
+        settings = {"ksp_max_it": int(min(max(_ANALYSIS * worth, _FEWEST), _MOST))}
+        product, inverse = self._preconditioned_product, None
+        if self._definite:
+            product, inverse = self._product, self._precondition
+            settings |= {"ksp_type": "cg", "ksp_norm_type": "natural"}
+        else:
+            settings |= {"ksp_type": "gmres", "ksp_gmres_restart": _RESTART, "pc_type": "none"}
+        self._solver = self.keep(Krylov(nlp.run, "full_space_", settings, preconditioner=inverse))
+        self._solver.set_up(self.keep(shell(self._b, self._b, product)))
+
+    def load(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
+        self._hessian, self._jacobian = hessian, jacobian
+        self._preconditioner.load(hessian, stored_values(jacobian, [0.0]))
+
+    def factor(self, diagonals: Diagonals) -> Inertia:
+        """It presumes the inertia to be right, until a solution has negative curvature."""
+        self._diagonals, self.refuted = diagonals, False
+        self._debt, self._spent = max(self._debt + self._spent - self._worth, 0.0), 0
+        if self._debt > _ANALYSIS * self._worth:
+            return Inertia.UNKNOWN
+        try:
+            self._preconditioner.set_up(diagonals.shift, diagonals.regularisation)
+        except MumpsFailure:
+            return Inertia.UNKNOWN
+        return Inertia.RIGHT
+
+    def _product(self, d: PETSc.Vec, out: PETSc.Vec) -> None:
+        """With W and its shift."""
+        np.multiply(d.array_r, self._diagonals.shift, out=out.array)
+        if self._hessian is not None:
+            self._hessian.multAdd(d, out, out)
+
+    def _precondition(self, b: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.array[:] = self._preconditioner.controls.solve(b.array_r)
+
+    def _correction(self, top: PETSc.Vec, bottom: PETSc.Vec, out: Array) -> None:
+        self._preconditioner.apply(top.array_r, bottom.array_r, out[: self._n], out[self._n :])
+        out *= self._preconditioner.weights
+
+    def _unweigh(self, x: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec) -> None:
+        for part, at in ((d, slice(self._n)), (y, slice(self._n, None))):
+            np.divide(x.array_r[at], self._preconditioner.weights[at], out=part.array)
+
+    def _preconditioned_product(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._unweigh(x, self._d, self._y)
+        self._product(self._d, self._top)
+        self._jacobian.multTransposeAdd(self._y, self._top, self._top)
+        self._jacobian.mult(self._d, self._bottom)
+        if self._diagonals.regularisation:
+            self._bottom.axpy(-self._diagonals.regularisation, self._y)
+        self._correction(self._top, self._bottom, out.array)
+
+    def solve(
+        self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec, *, rough: bool
+    ) -> bool:
+        solver, rtol = self._solver, _ROUGH if rough else _ACCURATE
+        if self._definite:
+            solved = solver.solve(top, d, rtol)
+            self.refuted = solver.reason in _INDEFINITE
+        else:
+            self._correction(top, bottom, self._b.array)
+            if not math.isfinite(size := self._b.norm()):
+                return False
+            solved = solver.solve(self._b, self._x, rtol)
+            solved |= math.isinf(self._worth) and solver.ksp.getResidualNorm() < _USABLE * size
+            self._unweigh(self._x, d, y)
+            self.refuted = solved and self._curves_down(bottom, d, y)
+        self._spent += solver.ksp.getIterationNumber()
+        os.environ.get("V") and self._run.say(
+            f"    its {solver.ksp.getIterationNumber()} {solver.reason} ref {self.refuted} worth {self._worth:.0f}"
+        )
+        return solved and not self.refuted
+
+    def _curves_down(self, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec) -> bool:
+        """The test of Chiang and Zavala (2016), which stands in for the inertia."""
+        self._product(d, self._top)
+        curvature, gain = dots((d, self._top), (y, bottom))
+        return bool(curvature + max(gain, 0.0) < 0)
+
+    def tighten(self) -> bool:
+        """Where factoring the whole costs little, that is the surer cure."""
+        operator = self._preconditioner.operator
+        if self.refuted or operator is None or self._worth < _FEWEST:
+            return False
+        self._spent = 0
+        return operator.factor_instead()
+
+    def describe(self) -> str:
+        operator, controls = self._preconditioner.operator, self._preconditioner.controls.solver
+        parts = [f"full-space {self._solver.ksp.getType()}"]
+        if operator is not None and operator.solver is not None:
+            parts.append(f"states {operator.solver.describe()}")
+        if controls is not None:
+            parts.append(f"Hessian multigrid by {controls.describe()}")
+        return ", ".join(parts)
+
+    def solvers(self) -> list[PETSc.KSP]:
+        operator, controls = self._preconditioner.operator, self._preconditioner.controls.solver
+        inner = (operator.solvers() if operator else []) + ([controls.ksp] if controls else [])
+        return [self._solver.ksp, *inner]

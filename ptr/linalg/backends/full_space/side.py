@@ -1,0 +1,82 @@
+"""Eliminating the rows that are not the PDE, such as budgets and pointwise constraints."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.linalg.backends.full_space.entries import Block, Entries
+from ptr.model.nlp import Nlp
+from ptr.runtime.resources import Owner
+from ptr.runtime.sparsity import column_lengths, is_long, row_lengths
+from ptr.runtime.vectors import Array
+
+_PENALTY = 1e-8  # of a'inv(G)a: an equation is kept this nearly, which costs half of the digits
+
+
+class SideRows(Owner):
+    """Their leaves, such as slacks, go first. That leaves A x - E y = s, with a diagonal E.
+
+    A short row then adds a a'/E to the Hessian. A dense one would add rank one alone, which is left
+    to the Krylov method. Arrays hold this rank's entries, and every call is collective.
+
+    Attributes:
+        leaves: Which variables are in one side row, and in no other row.
+        sizes: After `condense`, a'inv(G)a for each row.
+    """
+
+    def __init__(self, nlp: Nlp, entries: Entries, side: Array, states: Array) -> None:
+        rows, sizes = np.where(side, np.arange(len(side)), -1), entries.matrix.getSizes()
+        self._block, self._squares = (
+            self.keep(Block(entries, rows, entries.names, sizes)) for _ in range(2)
+        )
+        heights = (column_lengths(matrix) for matrix in (self._block.matrix, entries.matrix))
+        self.leaves = np.logical_and(*(height == 1 for height in heights)) & ~states
+        self._side = side
+        self._short = side & ~is_long(nlp.run.comm, row_lengths(entries.matrix))
+        self._x, self._y = self.new_vector(nlp.variables), self.new_vector(nlp.rows)
+
+    def load(self, values: Array) -> None:
+        self._block.load(values)
+        self._squares.values[:] = self._block.values**2
+        self._squares.matrix.assemble()
+
+    def _times(self, matrix: PETSc.Mat, x: Array) -> Array:
+        self._x.array[:] = x
+        matrix.mult(self._x, self._y)
+        return np.array(self._y.array_r)
+
+    def _transposed(self, matrix: PETSc.Mat, y: Array) -> Array:
+        self._y.array[:] = y
+        matrix.multTranspose(self._y, self._x)
+        return np.array(self._x.array_r)
+
+    def condense(self, diagonal: Array, regularisation: float) -> Array:
+        """Takes G, which is positive. Returns the diagonal of what is added to the Hessian."""
+        self._inverse, squares = self.leaves / diagonal, self._squares.matrix
+        own = self._times(squares, self._inverse) + regularisation
+        self.sizes = self._times(squares, 1 / diagonal) + regularisation
+        rest = _PENALTY * (self.sizes - own) * (own == regularisation)
+        pivots = np.where(self._short, own + rest, self.sizes)
+        self._pivots = (
+            np.divide(1, pivots, out=np.zeros_like(pivots), where=pivots > 0) * self._side
+        )
+        self._weights = self._pivots * self._short
+        return np.asarray(self._transposed(squares, self._weights) * ~self.leaves)
+
+    def product(self, x: Array) -> Array:
+        """With what is added to the Hessian, for an x without leaves."""
+        rows = self._block.matrix
+        return np.asarray(
+            self._transposed(rows, self._weights * self._times(rows, x)) * ~self.leaves
+        )
+
+    def forward(self, top: Array, bottom: Array) -> Array:
+        """The right-hand side for the other variables."""
+        rows = self._block.matrix
+        self._s = bottom - self._times(rows, self._inverse * top)
+        return np.asarray((top + self._transposed(rows, self._weights * self._s)) * ~self.leaves)
+
+    def backward(self, top: Array, x: Array, y: Array) -> None:
+        """Adds the leaves to x, and the side rows' multipliers to y."""
+        multipliers = self._pivots * (self._times(self._block.matrix, x) - self._s)
+        x += self._inverse * (top - self._transposed(self._block.matrix, multipliers))
+        y += multipliers

@@ -1,0 +1,80 @@
+"""How a problem's graph grows around a point, which tells a grid from a chain and predicts fill."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ptr.runtime.resources import Owner
+from ptr.runtime.sparsity import column_lengths, is_long, row_lengths
+from ptr.runtime.vectors import Array, comm_of, scramble, sums
+
+_SEEDS = 5  # one alone might lie in a corner, or on a variable that nothing uses
+_NEAR, _FAR = 2, 4  # steps, each through a row and so across two cells of a grid
+_OFFSET = 0.25  # of a step: the seed's own cell
+_GRID, _SOLID = 1.6, 2.5  # dimensions: boundaries make those measured lower than 2 and 3
+_SAMPLED_ROWS, _BAND = 20, 40  # a grid whose rows span fewer columns is a narrow chain
+
+
+@dataclass(frozen=True)
+class Growth:
+    """Attributes:
+    dimension: The power of the distance with which the variables within it grow.
+    separator: About how many unknowns of the KKT matrix cut its graph in two.
+    """
+
+    dimension: float
+    separator: float
+
+    @property
+    def is_grid(self) -> bool:
+        return self.dimension > _GRID
+
+    @property
+    def is_solid(self) -> bool:
+        """Whether it has three dimensions or more."""
+        return self.dimension > _SOLID
+
+
+def is_banded(matrix: PETSc.Mat) -> bool:
+    """From a sample of the rows, so at no cost in proportion to the size. Collective."""
+    (first, last), height = matrix.getOwnershipRange(), matrix.getSize()[0]
+    sample = np.random.default_rng(0).integers(height, size=_SAMPLED_ROWS)
+    rows = (matrix.getRow(row)[0] for row in sample[(first <= sample) & (sample < last)])
+    wide = sum(len(columns) and np.ptp(columns) > _BAND for columns in rows)
+    return bool(4 * sums(comm_of(matrix), [wide])[0] < _SAMPLED_ROWS)
+
+
+def growth(hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Growth:
+    """Dense rows and columns are left out, as they would join everything. Collective."""
+    comm, n = comm_of(jacobian), jacobian.getSize()[1]
+    heights = column_lengths(jacobian) + (0 if hessian is None else row_lengths(hessian))
+    with Owner() as owner:
+        x, y = map(owner.keep, jacobian.createVecs())
+        image = owner.new_vector(x)
+        columns = _weights(x, ~is_long(comm, heights))
+        rows = _weights(y, ~is_long(comm, row_lengths(jacobian)))
+        seeds = np.random.default_rng(0).integers(n, size=_SEEDS) - x.getOwnershipRange()[0]
+        reached, volumes = np.zeros(len(columns), dtype=bool), [float(_SEEDS)]
+        reached[seeds[(seeds >= 0) & (seeds < len(reached))]] = True
+        for _ in range(_FAR):
+            np.multiply(columns, reached, out=x.array)
+            jacobian.mult(x, y)
+            y.array[:] *= rows
+            jacobian.multTranspose(y, image)
+            if hessian is not None:
+                hessian.multAdd(x, image, image)
+            reached |= image.array_r != 0
+            volumes.append(sums(comm, [np.count_nonzero(reached)])[0])
+    near, far = _NEAR + _OFFSET, _FAR + _OFFSET
+    dimension = max(math.log(volumes[_FAR] / volumes[_NEAR]) / math.log(far / near), 1.0)
+    radius = far * (0.5 * n * _SEEDS / volumes[_FAR]) ** (1 / dimension)
+    # The shell around half of the variables is about twice as large as the best cut.
+    return Growth(dimension, min(0.25 * dimension * n / radius, n))
+
+
+def _weights(vector: PETSc.Vec, kept: Array) -> Array:
+    """Scrambled, so that no entries cancel."""
+    scramble(vector)
+    return np.asarray(vector.array_r * kept)
