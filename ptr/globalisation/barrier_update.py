@@ -16,6 +16,9 @@ _MEMORY, _PROGRESS, _RESTART = 4, 0.9999, 0.8  # the safeguard of Nocedal, Waech
 _GUARD = 1e-3  # of the other errors: a smaller mu sends the iterates into the bounds too early
 _LEAST_CENTRING = 0.05  # a trust-region step cannot follow a faster fall
 _FLOOR_FALL = 0.1  # the floor only slows mu down, as the stopping test may need more than it gives
+_SHIFTED_CENTRING = 0.5  # a shifted Hessian shortens the predictor, which then shows nothing
+_JAMMED, _LONGEST_JAM = 0.1, 3  # a fraction to the boundary, and so many steps in a row below it
+_RISE, _MOST_RISES = 10, 6  # of mu after a jam; a limit on their number rules out cycles
 _NEAR_FLOOR, _SMALLEST = 3, 1e-30
 
 
@@ -35,12 +38,17 @@ class BarrierErrors:
 
 @dataclass
 class _State:
-    """`iterations` were spent on this mu. `references` are the free mode's latest errors."""
+    """`iterations` were spent on this mu. `references` are the free mode's latest errors.
+
+    `jammed` counts the short steps in a row, and `rises` how often such a jam has raised mu.
+    """
 
     mu: float = FIRST_MU
     floor: float = 0.0
     free: bool = False
     iterations: int = 0
+    jammed: int = 0
+    rises: int = 0
     references: list[float] = field(default_factory=list)
 
 
@@ -76,7 +84,9 @@ class BarrierUpdate:
         references = state.references
         progress = len(references) < _MEMORY or errors.total < _PROGRESS * max(references)
         solved = max(errors.dual, errors.primal, errors.centrality) <= self._theta * state.mu
-        if self._adaptive and progress and (state.free or solved or not references):
+        if self._adaptive and state.jammed >= _LONGEST_JAM and state.rises < _MOST_RISES:
+            self._rise(errors)
+        elif self._adaptive and progress and (state.free or solved or not references):
             state.free, state.references = True, [*references, errors.total][-_MEMORY:]
         elif state.free:
             state.free, state.iterations = False, 0
@@ -85,6 +95,16 @@ class BarrierUpdate:
             self.decrease()
         state.iterations += 1
 
+    def record(self, reach: float) -> None:
+        """Takes the fraction of a primal-dual step that the bounds allowed."""
+        self._state.jammed = self._state.jammed + 1 if reach < _JAMMED else 0
+
+    def _rise(self, errors: BarrierErrors) -> None:
+        """If mu fell too early, the point crawls along its bounds, and meets them one at a time."""
+        state, ceiling = self._state, min(FIRST_MU, max(errors.dual, errors.primal) / self._theta)
+        state.mu = max(state.mu, min(_RISE * max(state.mu, errors.mean), ceiling))
+        state.free, state.iterations, state.jammed, state.rises = False, 0, 0, state.rises + 1
+
     def decrease(self) -> None:
         """The monotone rule, which also ends the free mode if mu can still fall."""
         state, before = self._state, self.mu
@@ -92,9 +112,9 @@ class BarrierUpdate:
         state.mu, state.iterations = min(before, max(before / divisor, state.floor)), 0
         state.free = state.free and state.mu == before
 
-    def predict(self, errors: BarrierErrors, affine: float) -> None:
+    def predict(self, errors: BarrierErrors, affine: float, *, shifted: bool = False) -> None:
         """Mehrotra's rule, from the mean of s z after a step that aims at mu = 0."""
-        self._choose(errors, min(affine / errors.mean, 1.0) ** 3)
+        self._choose(errors, max(min(affine / errors.mean, 1.0) ** 3, _SHIFTED_CENTRING * shifted))
 
     def extrapolate(self, errors: BarrierErrors, reach: float) -> None:
         """Without such a step: from the fraction of the last one that the bounds allowed."""

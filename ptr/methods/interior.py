@@ -215,6 +215,8 @@ class Interior(Method):
         factored = newton.factor(self._path.at)
         found = factored and self._solve(residuals)
         self.saw_saddle = not factored or newton.shift > 0
+        if found:
+            self._update.record(newton.reach)
         return found
 
     def _solve(self, residuals: BarrierErrors) -> bool:
@@ -222,9 +224,9 @@ class Interior(Method):
         if update.free:  # Mehrotra's predictor and corrector
             if not newton.solve(0.0, 1.0):
                 return False
-            update.predict(residuals, newton.complementarity())
-            reach = newton.reach
-            if newton.solve(update.mu, tau(residuals), -newton.ds * newton.dz):
+            update.predict(residuals, newton.complementarity(), shifted=newton.shift > 0)
+            reach = newton.reach  # the second-order term holds only as far as the predictor went
+            if newton.solve(update.mu, tau(residuals), -reach * newton.ds * newton.dz):
                 far = newton.reach >= _CORRECTOR_REACH * reach
                 if far and (self._path.steps or self._descends()):
                     return True

@@ -17,12 +17,24 @@ from ptr.runtime.thresholds import Thresholds
 _ACTIVITIES = ("functions", "derivatives", "factorisation", "linear solves", "checkpoints", "other")
 
 
+def _let_go(_comm: MPI.Comm, _key: int, inner: PETSc.Comm) -> None:
+    if not PETSc.Sys.isFinalized():
+        inner.destroy()
+
+
 @cache
-def _hold_world() -> PETSc.Comm:
-    """PETSc frees its copy of a communicator with the last object on it, and copies it anew for the
-    next. If Python's collector had kept an object on one rank alone, the others would hang there.
+def _holding_key() -> int:
+    return MPI.Comm.Create_keyval(delete_fn=_let_go)
+
+
+def _hold(comm: MPI.Intracomm) -> None:
+    """Keeps PETSc's copy of a communicator for as long as the original lives. Collective.
+
+    PETSc frees that copy with the last object on it, and makes another for the next. If Python's
+    collector had kept an object on one rank alone, the others would hang there.
     """
-    return PETSc.COMM_WORLD.duplicate()
+    if comm.size > 1 and comm.Get_attr(_holding_key()) is None:
+        comm.Set_attr(_holding_key(), PETSc.Comm(comm).duplicate())
 
 
 class Run(Owner):
@@ -30,8 +42,7 @@ class Run(Owner):
 
     def __init__(self, comm: MPI.Intracomm, options: Options, prefix: str = "") -> None:
         self.comm = comm
-        if PETSc.COMM_WORLD.tompi4py() == comm:
-            _hold_world()
+        _hold(comm)
         self.options = options
         lowered = options.size_switches == "lowered"
         self.thresholds = Thresholds.lowered() if lowered else Thresholds()

@@ -163,7 +163,14 @@ def of_type(kind, entries, owner):
 
 
 KINDS = ["aijperm", "aijsell", "aijcrl", "sell", "baij", "sbaij", "dense", "is", "nest"]
-KINDS += ["nest:aijperm", "nest:sell", "nest:sbaij", "nest:dense", "nest:nest"]
+# PETSc empties a parallel `sell` matrix when it is put into a nest.
+KINDS += [
+    "nest:aijperm",
+    "nest:sell" if WORLD.size == 1 else "nest:baij",
+    "nest:sbaij",
+    "nest:dense",
+    "nest:nest",
+]
 
 
 @pytest.mark.parametrize("kind", KINDS)

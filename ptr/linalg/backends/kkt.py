@@ -161,6 +161,7 @@ class KktSolver(Owner):
         """
         sides = (top or self._zero_top, bottom or self._zero_bottom)
         accurate = self._solve_sparse(*sides, d, y, rough=rough)
+        self._mask(d, y)
         if accurate and self._curvature.vectors is not None:
             vectors, responses, small = self._woodbury or self._prepare_low_rank()
             change = (small @ sums(self._run.comm, vectors @ d.array_r)) @ responses

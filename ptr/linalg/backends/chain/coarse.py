@@ -31,11 +31,13 @@ class Coarse(Owner):
         every, numbers = np.unique(np.concatenate([part[0] for part in parts]), return_inverse=True)
         self._counts = np.array([len(part[0]) for part in parts])
         key, is_row, dense = np.zeros((3, len(every)))
+        holders, latest = np.repeat(np.arange(comm.size), self._counts), np.arange(comm.size) + 1.0
         is_row[numbers] = np.concatenate([part[1] for part in parts])
-        # A row comes after the variables that it shares with the next rank.
-        np.maximum.at(key, numbers, np.repeat(np.arange(comm.size), self._counts))
+        np.maximum.at(key, numbers, holders)
         np.maximum.at(dense, numbers, np.concatenate([part[2] for part in parts]))
-        key += is_row * (1 + 0.5)
+        # A row comes after all the variables of its rank, which the next one usually shares.
+        np.maximum.at(latest, holders, (key * (1 - is_row) * (1 - dense))[numbers])
+        np.maximum.at(key, numbers, (latest[holders] + 0.5) * is_row[numbers])
         trailing = (dense > 0) | (key > comm.size - 1) | (len(every) <= _LARGEST_DENSE)
         place = positions(key, trailing)
         places = np.split(place[numbers], np.cumsum(self._counts)[:-1])

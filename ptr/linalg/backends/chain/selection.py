@@ -18,6 +18,7 @@ from ptr.runtime.vectors import maxima
 _EVEN_FRONT = 70
 _WIDEST_FRONT = 500  # 100 states a stage on a rank with two neighbours; beyond it, memory runs out
 _MOST_SEPARATORS = 700  # on one rank: three for each state at each end, and the border
+_NEIGHBOURS = 3  # one on each side, and the other end of a periodic condition
 _LARGEST_GATHERED = 5_000_000  # unknowns, which take about 2 GB on the first rank
 
 
@@ -36,9 +37,10 @@ def chain_factors(run: Run, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> F
     if not may_be_chain(run, n, m):
         return None
     stages = Stages(hessian, jacobian)
-    if stages.most_separators <= _MOST_SEPARATORS and (
-        found := _if_narrow(run, stages, run.comm.size)
-    ):
+    separators, neighbours = stages.interface()
+    # The coarse system is a chain only if the ranks form one. Otherwise it may fill in.
+    most = _MOST_SEPARATORS if neighbours <= _NEIGHBOURS else 2 * _MOST_SEPARATORS // run.comm.size
+    if separators <= most and (found := _if_narrow(run, stages, run.comm.size)):
         return found
     if run.comm.size == 1 or n + m > _LARGEST_GATHERED:
         return None

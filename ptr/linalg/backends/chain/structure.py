@@ -101,10 +101,12 @@ class Stages:
         if np.count_nonzero(self.long) <= _MOST_LOCAL_BORDER:
             self.separators |= self.long
 
-    @property
-    def most_separators(self) -> int:
-        """On any rank. Collective."""
-        return int(maxima(self.comm, [np.count_nonzero(self.separators)])[0])
+    def interface(self) -> tuple[int, int]:
+        """The most separators on any rank, and the most ranks that its stages reach. Collective."""
+        ghosts = self.ghosts[~self.long[self.n : self.width]]
+        owners = np.unique(np.searchsorted(self.comm.allgather(self._first), ghosts, "right"))
+        separators, neighbours = maxima(self.comm, [np.count_nonzero(self.separators), len(owners)])
+        return int(separators), int(neighbours)
 
     def order(self) -> tuple[Array, float]:
         """A key by which to sort the unknowns, and the mean squared front that this order gives."""

@@ -21,10 +21,8 @@ _USABLE = 1e-1  # a step with this error still gains a digit
 _RESTART = 50  # vectors that GMRES keeps
 _FEWEST, _MOST = 100, 600  # iterations that one solve may take, however the costs compare
 _ANALYSIS = 2  # factorisations: what MUMPS's ordering costs, which turning to it must repay
-_INDEFINITE = (
-    PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT,
-    PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC,
-)
+_REASONS = PETSc.KSP.ConvergedReason
+_INDEFINITE = (_REASONS.DIVERGED_INDEFINITE_MAT, _REASONS.DIVERGED_INDEFINITE_PC)
 
 
 class FullSpace(Factors):
@@ -43,7 +41,8 @@ class FullSpace(Factors):
         self._top, self._d = self.new_vector(nlp.variables), self.new_vector(nlp.variables)
         self._bottom, self._y = self.new_vector(nlp.rows), self.new_vector(nlp.rows)
         self._b = self.keep(plain((self._n + nlp.rows.getLocalSize(), None), nlp.run.comm))
-        self._x, self._debt, self._spent = self.new_vector(self._b), 0.0, 0
+        self._x, self._guess = self.new_vector(self._b), self.new_vector(self._b)
+        self._debt, self._spent = 0.0, 0
         settings = {"ksp_max_it": int(min(max(_ANALYSIS * worth, _FEWEST), _MOST))}
         product, inverse = self._preconditioned_product, None
         if self._definite:
@@ -53,6 +52,19 @@ class FullSpace(Factors):
             settings |= {"ksp_type": "gmres", "ksp_gmres_restart": _RESTART, "pc_type": "none"}
         self._solver = self.keep(Krylov(nlp.run, "full_space_", settings, preconditioner=inverse))
         self._solver.set_up(self.keep(shell(self._b, self._b, product)))
+        if not self._definite:
+            self._solver.ksp.setConvergenceTest(self._test)
+
+    def _test(self, ksp: PETSc.KSP, iteration: int, residual: float) -> int:
+        """Relative to the solution, as a large eigenvalue inflates the right-hand side."""
+        rtol, _, _, most = ksp.getTolerances()
+        if not math.isfinite(residual):
+            return int(_REASONS.DIVERGED_NANORINF)
+        if iteration and residual <= rtol * self._size:
+            self._size = ksp.buildSolution(self._guess).norm()
+        if residual <= rtol * self._size:
+            return int(_REASONS.CONVERGED_RTOL)
+        return int(_REASONS.DIVERGED_MAX_IT if iteration >= most else _REASONS.ITERATING)
 
     def load(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
         self._hessian, self._jacobian = hessian, jacobian
@@ -105,10 +117,11 @@ class FullSpace(Factors):
             self.refuted = solver.reason in _INDEFINITE
         else:
             self._correction(top, bottom, self._b.array)
-            if not math.isfinite(size := self._b.norm()):
-                return False
+            self._size = self._b.norm()
             solved = solver.solve(self._b, self._x, rtol)
-            solved |= math.isinf(self._worth) and solver.ksp.getResidualNorm() < _USABLE * size
+            solved |= (
+                math.isinf(self._worth) and solver.ksp.getResidualNorm() < _USABLE * self._x.norm()
+            )
             self._unweigh(self._x, d, y)
             self.refuted = solved and self._curves_down(bottom, d, y)
         self._spent += solver.ksp.getIterationNumber()
