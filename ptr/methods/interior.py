@@ -54,6 +54,7 @@ class InteriorSettings:
         the paper, both move by that second length times the line search's.
     adaptive_boundary: Whether the fraction to the boundary nears 1 as the KKT error vanishes.
     lookahead: The most further steps on one quadratic model.
+    gauss_newton_start: As in `SqpSettings`.
     perturbed: Whether the barrier problem's constraints have an offset, for a problem without
         an interior. mu then follows the monotone rule.
     kept_radius: A short line-search step does not shrink the radius below this, or the two
@@ -69,6 +70,7 @@ class InteriorSettings:
     adaptive_boundary: bool = True
     kept_radius: float = 10.0
     lookahead: int = 10
+    gauss_newton_start: bool = True
     perturbed: bool = False
 
 
@@ -125,15 +127,17 @@ class Interior(Method):
     def _first_multipliers(self, mu: float) -> bool:
         """Tells whether the trust-region step's back end can be spared.
 
-        A chain's come from the factors that its steps will use anyway. A PDE's start at zero, which
-        makes the first step a Gauss-Newton step, and saves a solve as dear as that step's.
+        A chain's come from the factors that its steps will use anyway. A PDE's stay at zero.
         """
         nlp, point, y = self._barrier, self._smooth, self.current.y
+        pde = self._settings.gauss_newton_start
+        if pde and nlp.hints.states is not None:
+            return True
         special = may_be_chain(self.run, nlp.n, nlp.m) or may_iterate(self.run, nlp.n, nlp.m)
         if self._search is None or not nlp.m or not special:
             return False
         if self._newton.obstacle(self.hessian.at(point, y)) or not self._newton.is_cheap:
-            return self._newton.is_inexact
+            return pde and self._newton.is_inexact
         with Owner() as owner:
             residual = owner.new_vector(nlp.variables)
             self._z.lagrangian_gradient(point, y, mu, residual)

@@ -45,6 +45,7 @@ _ETR = SqpSettings(
     relaxation=False,
     forcing_terms=False,
     step_multipliers=False,
+    gauss_newton_start=False,
 )
 _KNITRO_DIRECT = InteriorSettings(
     line_search=LineSearchSettings(backtracks=3, dominance=False, eager_correction=False),
@@ -56,6 +57,7 @@ _KNITRO_DIRECT = InteriorSettings(
     adaptive_boundary=False,
     kept_radius=0.0,
     lookahead=0,
+    gauss_newton_start=False,
 )
 _LANCELOT = AuglagSettings(inner_limit=math.inf, slack_reset=False, cautious_growth=False)
 _NIU_YUAN = FilterAuglagSettings(passes=1, guarded_updates=False)

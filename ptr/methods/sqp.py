@@ -28,6 +28,9 @@ class SqpSettings:
     forcing_terms: Whether the linear solves follow forcing terms, or section 4.9's tolerances.
     step_multipliers: Whether a large problem takes a whole step's own multipliers. They are as
         good as those of least squares, and the last point then needs no factorisation.
+    gauss_newton_start: Whether a PDE problem's multipliers start at zero. The adjoint of a state
+        that is far from solving its equation gives the Hessian negative curvature that is not
+        there. A step along it can make the operator singular, and the multipliers then run away.
     """
 
     trust_region: TrustRegionSettings = field(default_factory=TrustRegionSettings)
@@ -35,6 +38,7 @@ class SqpSettings:
     relaxation: bool = True
     forcing_terms: bool = True
     step_multipliers: bool = True
+    gauss_newton_start: bool = True
 
 
 class Sqp(Method):
@@ -54,7 +58,9 @@ class Sqp(Method):
 
     def start(self, *, warm: bool) -> None:
         current = self.current
-        self._estimate_multipliers(FIRST_MULTIPLIERS)
+        pde = self._settings.gauss_newton_start and self.nlp.hints.states is not None
+        if not (pde and current.point.violation):
+            self._estimate_multipliers(FIRST_MULTIPLIERS)
         self._trust_region.penalty.start(current.y, current.point.g)
         self.radius.set(first_radius(self.nlp, current.point))
         self.hessian.anchor(current.point, current.y)
