@@ -84,8 +84,12 @@ class BarrierUpdate:
         references = state.references
         progress = len(references) < _MEMORY or errors.total < _PROGRESS * max(references)
         solved = max(errors.dual, errors.primal, errors.centrality) <= self._theta * state.mu
-        if self._adaptive and state.jammed >= _LONGEST_JAM and state.rises < _MOST_RISES:
-            self._rise(errors)
+        jammed = state.jammed >= _LONGEST_JAM and state.rises < _MOST_RISES
+        ceiling = min(_GUARD * max(errors.dual, errors.primal), FIRST_MU)
+        if self._adaptive and jammed and state.mu < ceiling:
+            # It fell too early, so the point crawls along its bounds and meets them one at a time.
+            state.mu = min(_RISE * max(state.mu, errors.mean), _RISE * ceiling, FIRST_MU)
+            state.free, state.iterations, state.jammed, state.rises = False, 0, 0, state.rises + 1
         elif self._adaptive and progress and (state.free or solved or not references):
             state.free, state.references = True, [*references, errors.total][-_MEMORY:]
         elif state.free:
@@ -98,12 +102,6 @@ class BarrierUpdate:
     def record(self, reach: float) -> None:
         """Takes the fraction of a primal-dual step that the bounds allowed."""
         self._state.jammed = self._state.jammed + 1 if reach < _JAMMED else 0
-
-    def _rise(self, errors: BarrierErrors) -> None:
-        """If mu fell too early, the point crawls along its bounds, and meets them one at a time."""
-        state, ceiling = self._state, min(FIRST_MU, max(errors.dual, errors.primal) / self._theta)
-        state.mu = max(state.mu, min(_RISE * max(state.mu, errors.mean), ceiling))
-        state.free, state.iterations, state.jammed, state.rises = False, 0, 0, state.rises + 1
 
     def decrease(self) -> None:
         """The monotone rule, which also ends the free mode if mu can still fall."""

@@ -50,15 +50,22 @@ class LineSearch:
         self.filter = Filter()
 
     def search(
-        self, step: Direction, slope: float, penalty: float, reach: float, *, whole: bool = False
+        self,
+        step: Direction,
+        slope: float,
+        penalty: float,
+        reach: float,
+        *,
+        whole: bool = False,
+        error: float = 0.0,
     ) -> float | None:
         """The step length, with the trial point evaluated there, or None if there is none.
 
         `slope` is the merit function's (3.15). The first backtrack goes no further than `reach`.
-        With `whole`, there is none.
+        With `whole`, there is none. `error` is what an inexact step's residual may add to the merit.
         """
         current, point = self._current, self._current.point
-        merit = point.f + penalty * point.violation + current.noise(point.f, penalty)
+        merit = point.f + penalty * point.violation + current.noise(point.f, penalty) + error
         rate, alpha = _ETA * step.primal * min(slope, 0.0), 1.0
         for backtracks in range(1 if whole else 1 + self._settings.backtracks):
             if self._try(step, alpha, penalty) <= merit + alpha * rate:

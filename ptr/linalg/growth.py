@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.runtime.resources import Owner
-from ptr.runtime.sparsity import column_lengths, is_long, row_lengths
+from ptr.runtime.sparsity import column_lengths, dense_rows, is_long, row_lengths
 from ptr.runtime.vectors import Array, comm_of, scramble, sums
 
 _SEEDS = 5  # one alone might lie in a corner, or on a variable that nothing uses
@@ -54,7 +54,7 @@ def growth(hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Growth:
         x, y = map(owner.keep, jacobian.createVecs())
         image = owner.new_vector(x)
         columns = _weights(x, ~is_long(comm, heights))
-        rows = _weights(y, ~is_long(comm, row_lengths(jacobian)))
+        rows = _weights(y, ~dense_rows(jacobian))
         seeds = np.random.default_rng(0).integers(n, size=_SEEDS) - x.getOwnershipRange()[0]
         reached, volumes = np.zeros(len(columns), dtype=bool), [float(_SEEDS)]
         reached[seeds[(seeds >= 0) & (seeds < len(reached))]] = True

@@ -164,7 +164,8 @@ class Interior(Method):
     def _update_barrier(self, errors: KktErrors) -> BarrierErrors:
         count = self._barrier.count
         self._follow_parameter()
-        residuals = BarrierErrors(*self._z.errors(self._smooth, self.current.y, self._update.mu))
+        at = (self._smooth, self.current.y, self._update.mu)
+        residuals = BarrierErrors(*self._z.errors(*at, inexact=self._newton.is_inexact))
         self._lookahead.compare(residuals)
         if count:
             floor = min(_GAP_SHARE * errors.gap / count, _TOLERANCE_SHARE * self.options.tol)
@@ -244,7 +245,7 @@ class Interior(Method):
     def _look_ahead(self) -> BarrierErrors | None:
         """Takes further steps on the model while it holds. Returns the errors that it predicts."""
         path, update, newton = self._path, self._update, self._newton
-        if not (self._lookahead.enabled and update.free) or newton.shift:
+        if not (self._lookahead.enabled and update.free) or newton.shift or newton.is_inexact:
             return None
         while True:
             predicted = BarrierErrors(*path.extend())
@@ -266,11 +267,11 @@ class Interior(Method):
         current, settings, joined = self.current, self._settings, self._path.steps > 0
         step = self._path if joined else self._newton
         slope, curvature, progress = self._model(step.d if joined else None)
-        noise = current.noise(0.0, _NOISE_WEIGHT)
+        noise, left = current.noise(0.0, _NOISE_WEIGHT), 0.0
         if self._relaxation.active:
             progress = 0.0
         elif self._newton.is_inexact:  # its error may exceed a violation that is already small
-            progress = max(progress, 0.0)
+            progress, left = max(progress, 0.0), current.point.violation - progress
         elif not joined and progress < _SOLVED_LINEARISATION * current.point.violation - noise:
             return None  # the linearised constraints have no solution
         change, rule = slope + 0.5 * max(curvature, 0), self._safeguard.penalty
@@ -279,7 +280,9 @@ class Interior(Method):
             self._state.filtered_mu = self._update.mu
             self._search.filter.clear()
         reach = self.radius.value if self._state.safeguarded else math.inf
-        alpha = self._search.search(step, slope - penalty * progress, penalty, reach, whole=joined)
+        error = left and left * (penalty + current.y.norm())
+        slope -= penalty * progress
+        alpha = self._search.search(step, slope, penalty, reach, whole=joined, error=error)
         if alpha is None:
             return None
         self._newton.searched(alpha, curvature)

@@ -5,6 +5,7 @@ entry, so this module calls PETSc's public C functions.
 """
 
 import ctypes
+import math
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -79,6 +80,12 @@ def is_long(comm: MPI.Intracomm, lengths: Array) -> Array:
     """Which of this rank's rows or columns are dense. Collective."""
     total, count = sums(comm, [lengths.sum(), len(lengths)])
     return np.asarray(lengths > max(_SHORTEST_LONG, _LONG * total / max(count, 1)))
+
+
+def dense_rows(matrix: PETSc.Mat) -> Array:
+    """Which of this rank's rows are long beside the others, or by AMD's rule. Collective."""
+    lengths = row_lengths(matrix)
+    return is_long(comm_of(matrix), lengths) | (lengths > _LONG * math.sqrt(matrix.getSize()[1]))
 
 
 def split_pattern(matrix: PETSc.Mat) -> tuple[Array, Array, Array]:

@@ -10,6 +10,7 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, maxima, sums
 
 _LARGEST_FIRST_PRODUCT = 100  # z starts at 1, but a far bound must not dominate the mean of s z
+_BESIDE = 1e-2  # the distance from its bounds at which a variable starts
 _SPREAD = 1e10  # how far below mu / s it may fall and still grow again (Waechter and Biegler, 16)
 
 
@@ -44,10 +45,17 @@ class BoundMultipliers(Owner):
         self._barrier.lagrangian_gradient(point, y, out)
         self._barrier.add_forces(self.values, mu, out)
 
-    def errors(self, point: Point, y: PETSc.Vec, mu: float) -> tuple[float, float, float, float]:
-        """The dual, primal and centrality errors (3.25) to (3.27), and the mean of s z."""
+    def errors(
+        self, point: Point, y: PETSc.Vec, mu: float, *, inexact: bool = False
+    ) -> tuple[float, float, float, float]:
+        """The dual, primal and centrality errors (3.25) to (3.27), and the mean of s z.
+
+        An `inexact` step leaves errors beside the bounds that are small against z, and harmless.
+        """
         barrier, comm = self._barrier, self._barrier.run.comm
         self.lagrangian_gradient(point, y, mu, self._residual)
+        if inexact:
+            self._residual.array[:] *= np.minimum(barrier.room(point.x) / _BESIDE, 1.0)
         products = barrier.distances(point.x) * self.values
         parts = (self._residual.array_r, point.c.array_r, products - mu, point.g.array_r)
         dual, primal, centrality, size = maxima(comm, [np.abs(p).max(initial=0.0) for p in parts])

@@ -18,7 +18,13 @@ from ptr.runtime.vectors import Array, dots, plain
 # Relative errors, in the energy norm: of a predictor, and of a step.
 _ROUGH, _ACCURATE = float(os.environ.get("RO", 1e-2)), float(os.environ.get("AC", 1e-4))
 _USABLE = 1e-1  # a step with this error still gains a digit
-_RESTART = 50  # vectors that GMRES keeps
+_SMOOTHINGS, _CONTRACTION = (
+    int(os.environ.get("SM", 4)),
+    0.5,
+)  # the most cycles, and what each must gain
+# GMRES keeps as many vectors as fit into 400 MB on a rank, since a restart forgets the outliers.
+_SHORTEST_RESTART, _LONGEST_RESTART, _BASIS_ENTRIES = 30, 200, 5e7
+_SLOW = 25  # iterations: exact solves with the operator would have needed fewer
 _FEWEST, _MOST = 100, 600  # iterations that one solve may take, however the costs compare
 _ANALYSIS = 2  # factorisations: what MUMPS's ordering costs, which turning to it must repay
 _REASONS = PETSc.KSP.ConvergedReason
@@ -41,15 +47,17 @@ class FullSpace(Factors):
         self._top, self._d = self.new_vector(nlp.variables), self.new_vector(nlp.variables)
         self._bottom, self._y = self.new_vector(nlp.rows), self.new_vector(nlp.rows)
         self._b = self.keep(plain((self._n + nlp.rows.getLocalSize(), None), nlp.run.comm))
-        self._x, self._guess = self.new_vector(self._b), self.new_vector(self._b)
-        self._debt, self._spent = 0.0, 0
+        self._x, self._guess, self._work = (self.new_vector(self._b) for _ in range(3))
+        self._debt, self._spent, self._longest = 0.0, 0, 0
         settings = {"ksp_max_it": int(min(max(_ANALYSIS * worth, _FEWEST), _MOST))}
         product, inverse = self._preconditioned_product, None
         if self._definite:
             product, inverse = self._product, self._precondition
             settings |= {"ksp_type": "cg", "ksp_norm_type": "natural"}
         else:
-            settings |= {"ksp_type": "gmres", "ksp_gmres_restart": _RESTART, "pc_type": "none"}
+            fitting = _BASIS_ENTRIES * nlp.run.comm.size / (nlp.n + nlp.m)
+            restart = int(np.clip(fitting, _SHORTEST_RESTART, _LONGEST_RESTART))
+            settings |= {"ksp_type": "gmres", "ksp_gmres_restart": restart, "pc_type": "none"}
         self._solver = self.keep(Krylov(nlp.run, "full_space_", settings, preconditioner=inverse))
         self._solver.set_up(self.keep(shell(self._b, self._b, product)))
         if not self._definite:
@@ -61,7 +69,8 @@ class FullSpace(Factors):
         if not math.isfinite(residual):
             return int(_REASONS.DIVERGED_NANORINF)
         if iteration and residual <= rtol * self._size:
-            self._size = ksp.buildSolution(self._guess).norm()
+            ksp.buildSolution(self._work).axpy(1.0, self._guess)
+            self._size = self._work.norm()
         if residual <= rtol * self._size:
             return int(_REASONS.CONVERGED_RTOL)
         return int(_REASONS.DIVERGED_MAX_IT if iteration >= most else _REASONS.ITERATING)
@@ -72,8 +81,11 @@ class FullSpace(Factors):
 
     def factor(self, diagonals: Diagonals) -> Inertia:
         """It presumes the inertia to be right, until a solution has negative curvature."""
-        self._diagonals, self.refuted = diagonals, False
-        self._debt, self._spent = max(self._debt + self._spent - self._worth, 0.0), 0
+        self._diagonals, self.refuted, self._predicted = diagonals, False, False
+        if self._longest > _SLOW * math.sqrt(self._preconditioner.cycles):
+            self._preconditioner.add_cycle()
+        self._debt = max(self._debt + self._spent - self._worth, 0.0)
+        self._spent = self._longest = 0
         if self._debt > _ANALYSIS * self._worth:
             return Inertia.UNKNOWN
         try:
@@ -99,13 +111,17 @@ class FullSpace(Factors):
         for part, at in ((d, slice(self._n)), (y, slice(self._n, None))):
             np.divide(x.array_r[at], self._preconditioner.weights[at], out=part.array)
 
+    def _whole_product(self, d: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Leaves it in `_top` and `_bottom`."""
+        self._product(d, self._top)
+        self._jacobian.multTransposeAdd(y, self._top, self._top)
+        self._jacobian.mult(d, self._bottom)
+        if self._diagonals.regularisation:
+            self._bottom.axpy(-self._diagonals.regularisation, y)
+
     def _preconditioned_product(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         self._unweigh(x, self._d, self._y)
-        self._product(self._d, self._top)
-        self._jacobian.multTransposeAdd(self._y, self._top, self._top)
-        self._jacobian.mult(self._d, self._bottom)
-        if self._diagonals.regularisation:
-            self._bottom.axpy(-self._diagonals.regularisation, self._y)
+        self._whole_product(self._d, self._y)
         self._correction(self._top, self._bottom, out.array)
 
     def solve(
@@ -116,19 +132,47 @@ class FullSpace(Factors):
             solved = solver.solve(top, d, rtol)
             self.refuted = solver.reason in _INDEFINITE
         else:
-            self._correction(top, bottom, self._b.array)
-            self._size = self._b.norm()
-            solved = solver.solve(self._b, self._x, rtol)
-            solved |= (
-                math.isinf(self._worth) and solver.ksp.getResidualNorm() < _USABLE * self._x.norm()
-            )
-            self._unweigh(self._x, d, y)
+            solved = self._gmres(top, bottom, rtol)
+            self._predicted = solved and rough
+            self._unweigh(self._guess, d, y)
+            if solved and not rough:
+                self._smooth(bottom, d, y)
             self.refuted = solved and self._curves_down(bottom, d, y)
-        self._spent += solver.ksp.getIterationNumber()
+        self._spent += solver.ksp.getIterationNumber() * self._preconditioner.cycles
+        self._longest = max(self._longest, solver.ksp.getIterationNumber())
         os.environ.get("V") and self._run.say(
             f"    its {solver.ksp.getIterationNumber()} {solver.reason} ref {self.refuted} worth {self._worth:.0f}"
         )
         return solved and not self.refuted
+
+    def _gmres(self, top: PETSc.Vec, bottom: PETSc.Vec, rtol: float) -> bool:
+        """Leaves the solution in `_guess`. A corrector starts from its predictor."""
+        if self._predicted:
+            self._unweigh(self._guess, self._d, self._y)
+            self._whole_product(self._d, self._y)
+            self._top.aypx(-1.0, top)
+            self._bottom.aypx(-1.0, bottom)
+            top, bottom = self._top, self._bottom
+        else:
+            self._guess.zeroEntries()
+        self._correction(top, bottom, self._b.array)
+        self._size = self._guess.norm() + self._b.norm()
+        solved = self._solver.solve(self._b, self._x, rtol)
+        self._guess.axpy(1.0, self._x)
+        usable = self._solver.ksp.getResidualNorm() < _USABLE * self._guess.norm()
+        return solved or (usable and math.isinf(self._worth))
+
+    def _smooth(self, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The PDE's operator magnifies a rough error, which a few cycles on the states remove."""
+        before = math.inf
+        for _ in range(_SMOOTHINGS * (self._preconditioner.operator is not None)):
+            self._jacobian.mult(d, self._bottom)
+            self._bottom.aypx(-1.0, bottom)
+            self._bottom.axpy(self._diagonals.regularisation, y)
+            if not (left := self._bottom.norm()) < _CONTRACTION * before:
+                break
+            d.array[:] += self._preconditioner.state_correction(self._bottom.array_r)
+            before = left
 
     def _curves_down(self, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec) -> bool:
         """The test of Chiang and Zavala (2016), which stands in for the inertia."""

@@ -17,6 +17,7 @@ from ptr.model.nlp import Nlp
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, scramble, sums
 
+_MOST_CYCLES = 4  # they leave a ten-thousandth of the error
 _CHANGE = 0.3  # of the added diagonal: a solver for an operator that differs by less is as good
 
 
@@ -26,6 +27,7 @@ class StateOperator(Owner):
     Arrays hold this rank's entries, and every call is collective.
 
     Attributes:
+        cycles: How often a solve applies the solver.
         signs, row_sums: After `load`, those of B's diagonal, and of B's rows times them.
     """
 
@@ -37,7 +39,8 @@ class StateOperator(Owner):
             saddle,
         )
         self._b, self._x = map(self.keep, block.matrix.createVecs())
-        self._probe = self.new_vector(self._b)
+        self._probe, self._wanted, self._change = (self.new_vector(self._b) for _ in range(3))
+        self.cycles = 1
         scramble(self._probe)
         self.solver: StateSolver | None = None
         self._given = nlp.hints.preconditioner
@@ -86,19 +89,31 @@ class StateOperator(Owner):
             return Factorisation(run, matrix)
         return Cycle(run, matrix, self._fields)
 
+    def add_cycle(self) -> None:
+        if self.solver is not None and not self.solver.exact:
+            self.cycles = min(self.cycles + 1, _MOST_CYCLES)
+
     def factor_instead(self) -> bool:
         """Has the next `set_up` turn to a factorisation, unless the solves are exact already."""
         if self.solver is None or self.solver.exact or self._factored:
             return False
         self.release(self.solver)
-        self.solver, self._factored = None, True
+        self.solver, self._factored, self.cycles = None, True, 1
         return True
 
     def solve(self, b: Array, *, transposed: bool = False) -> Array:
         """The result is valid until the next call."""
         assert self.solver is not None
         np.multiply(b, 1.0 if transposed else self.signs, out=self._b.array)
+        if self.cycles > 1:
+            self._b.copy(self._wanted)
         self.solver.apply(self._b, self._x, transposed=transposed)
+        matrix = self._block.matrix
+        for _ in range(1, self.cycles):
+            (matrix.multTranspose if transposed else matrix.mult)(self._x, self._b)
+            self._b.aypx(-1.0, self._wanted)
+            self.solver.apply(self._b, self._change, transposed=transposed)
+            self._x.axpy(1.0, self._change)
         return np.asarray(self._x.array_r * self.signs if transposed else self._x.array_r)
 
     def solvers(self) -> list[PETSc.KSP]:

@@ -10,7 +10,7 @@ from ptr.linalg.backends.full_space.entries import Entries
 from ptr.model.nlp import Nlp
 from ptr.runtime.matrices import distinct
 from ptr.runtime.resources import Owner
-from ptr.runtime.sparsity import column_lengths, is_long, row_lengths
+from ptr.runtime.sparsity import column_lengths, dense_rows, is_long
 from ptr.runtime.vectors import Array, anywhere, fetch, gather_maxima, maxima, plain, sums
 
 _ROUNDS = 4  # a boundary condition has two or three entries to try
@@ -41,7 +41,7 @@ def pair(nlp: Nlp, entries: Entries, values: Array) -> Pairing:
     """
     comm, hints, matrix = nlp.run.comm, nlp.hints, entries.matrix
     heights, sizes = column_lengths(matrix), np.abs(values[: len(entries.rows)])
-    rows = ~is_long(comm, row_lengths(matrix)) if hints.rows is None else hints.rows.copy()
+    rows = ~dense_rows(matrix) if hints.rows is None else hints.rows.copy()
     if hints.equations is not None:
         rows &= hints.equations
     free = (heights > 1) & ~is_long(comm, heights) if hints.states is None else hints.states.copy()

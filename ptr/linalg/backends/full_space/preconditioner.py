@@ -22,6 +22,7 @@ from ptr.runtime.sparsity import stored_values
 from ptr.runtime.vectors import TINY, Array, anywhere, maxima, plain, sums
 
 _FLAT = 1e-8  # of the typical curvature: what stands in for none
+_CONTROLLED = 0.25  # of the rows: with controls in more, they are not on the boundary alone
 _UNSEEN = 1e-2  # of it: a state with less is hardly observed, yet its error must still count
 
 
@@ -139,6 +140,8 @@ class Preconditioner(Owner):
         """
         inverse, signs, feedback = self.controls.inverse, operator.signs, 0.0
         reach = np.abs(self._forcing(inverse * self._sensitivity(signs))) + regularisation
+        controlled = sums(self._nlp.run.comm, [np.count_nonzero(reach > regularisation)])[0]
+        self._distributed = controlled > _CONTROLLED * self._state.getSize()
         curvature = self._product(1.0 * self._states)
         if self._coupled:  # the controls follow the states, which changes both G and B
             response = -inverse * curvature
@@ -164,6 +167,21 @@ class Preconditioner(Owner):
             self._solve_states(self.operator, r, bottom, x, y)
         if self._side is not None:
             self._side.backward(top, x, y)
+
+    @property
+    def cycles(self) -> int:
+        """In each solve with F."""
+        return self.operator.cycles if self.operator else 1
+
+    def add_cycle(self) -> None:
+        """A large G magnifies the error of those solves. Other causes of slowness it cannot cure."""
+        if self.operator is not None and self._distributed:
+            self.operator.add_cycle()
+
+    def state_correction(self, bottom: Array) -> Array:
+        """A change in the states alone that removes the rough part of this residual."""
+        assert self.operator is not None
+        return self._placed(self.operator.solve(bottom[self._rows]))
 
     def _solve_states(
         self, operator: StateOperator, r: Array, bottom: Array, x: Array, y: Array

@@ -16,7 +16,7 @@ from ptr.runtime.sparsity import stored_values
 
 # A factorisation and its solves, in Krylov iterations: MUMPS's cost for each unknown, and the
 # cube of the largest front that takes as long as an iteration does for one unknown.
-_OVERHEAD, _FRONT_WORK = 40, 100
+_OVERHEAD, _FRONT_WORK = 80, 100
 _PAIRED = 0.5  # of the equations: with fewer states than these, the problem is no PDE
 
 

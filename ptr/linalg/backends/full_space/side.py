@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from ptr.linalg.backends.full_space.entries import Block, Entries
 from ptr.model.nlp import Nlp
 from ptr.runtime.resources import Owner
-from ptr.runtime.sparsity import column_lengths, is_long, row_lengths
+from ptr.runtime.sparsity import column_lengths, dense_rows
 from ptr.runtime.vectors import Array
 
 _PENALTY = 1e-8  # of a'inv(G)a: an equation is kept this nearly, which costs half of the digits
@@ -31,7 +31,7 @@ class SideRows(Owner):
         heights = (column_lengths(matrix) for matrix in (self._block.matrix, entries.matrix))
         self.leaves = np.logical_and(*(height == 1 for height in heights)) & ~states
         self._side = side
-        self._short = side & ~is_long(nlp.run.comm, row_lengths(entries.matrix))
+        self._short = side & ~dense_rows(entries.matrix)
         self._x, self._y = self.new_vector(nlp.variables), self.new_vector(nlp.rows)
 
     def load(self, values: Array) -> None:
