@@ -10,9 +10,11 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.sparsity import column_lengths, dense_rows, is_long, row_lengths
 from ptr.runtime.vectors import Array, comm_of, scramble, sums
 
-_SEEDS = 5  # one alone might lie in a corner, or on a variable that nothing uses
-_NEAR, _FAR = 2, 4  # steps, each through a row and so across two cells of a grid
+_SEEDS = 3  # one alone might lie in a corner, or on a variable that nothing uses
+_FEWEST_STEPS, _MOST_STEPS = 4, 10  # each goes through a row, and so across two cells of a grid
 _OFFSET = 0.25  # of a step: the seed's own cell
+_CLEARLY_CHAIN, _CLEARLY_SOLID = 1.2, 2.8  # dimensions that more steps would not overturn
+_CROWDED = 0.2  # of the variables: beyond it, the boundaries stop the growth
 _GRID, _SOLID = 1.6, 2.5  # dimensions: boundaries make those measured lower than 2 and 3
 _SAMPLED_ROWS, _BAND = 20, 40  # a grid whose rows span fewer columns is a narrow chain
 
@@ -58,7 +60,7 @@ def growth(hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Growth:
         seeds = np.random.default_rng(0).integers(n, size=_SEEDS) - x.getOwnershipRange()[0]
         reached, volumes = np.zeros(len(columns), dtype=bool), [float(_SEEDS)]
         reached[seeds[(seeds >= 0) & (seeds < len(reached))]] = True
-        for _ in range(_FAR):
+        for steps in range(1, _MOST_STEPS + 1):
             np.multiply(columns, reached, out=x.array)
             jacobian.mult(x, y)
             y.array[:] *= rows
@@ -67,9 +69,17 @@ def growth(hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Growth:
                 hessian.multAdd(x, image, image)
             reached |= image.array_r != 0
             volumes.append(sums(comm, [np.count_nonzero(reached)])[0])
-    near, far = _NEAR + _OFFSET, _FAR + _OFFSET
-    dimension = max(math.log(volumes[_FAR] / volumes[_NEAR]) / math.log(far / near), 1.0)
-    radius = far * (0.5 * n * _SEEDS / volumes[_FAR]) ** (1 / dimension)
+            near, far = steps // 2 + _OFFSET, steps + _OFFSET
+            dimension = math.log(volumes[steps] / volumes[steps // 2]) / math.log(far / near)
+            crowded, clear = (
+                volumes[-1] > _CROWDED * n,
+                not _CLEARLY_CHAIN < dimension < _CLEARLY_SOLID,
+            )
+            if steps >= _FEWEST_STEPS and (crowded or clear):
+                break
+    dimension = max(dimension, 3.0 if crowded and steps == _FEWEST_STEPS else 1.0)
+
+    radius = far * (0.5 * n * _SEEDS / volumes[-1]) ** (1 / dimension)
     # The shell around half of the variables is about twice as large as the best cut.
     return Growth(dimension, min(0.25 * dimension * n / radius, n))
 

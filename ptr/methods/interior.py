@@ -137,7 +137,7 @@ class Interior(Method):
         if self._search is None or not nlp.m or not special:
             return False
         if self._newton.obstacle(self.hessian.at(point, y)) or not self._newton.is_cheap:
-            return pde and self._newton.is_inexact
+            return pde and self._newton.on_grid
         with Owner() as owner:
             residual = owner.new_vector(nlp.variables)
             self._z.lagrangian_gradient(point, y, mu, residual)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ptr.linalg.backends.full_space.selection import may_iterate
+from ptr.linalg.backends.full_space.selection import has_coefficients, may_iterate
 from ptr.linalg.backends.full_space.solvers import is_chosen
 from ptr.linalg.growth import growth, is_banded
 from ptr.linalg.structure import is_small
@@ -13,7 +13,7 @@ from ptr.model.nlp import Point
 from ptr.runtime.conversion import is_stored
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import anywhere
+from ptr.runtime.vectors import anywhere, scramble
 
 _EQUALITIES_ONLY = ("sqp", "etr", "vardi")
 
@@ -51,7 +51,8 @@ def _is_reducible(user: Evaluator) -> bool:
 def suits_full_space(user: Evaluator, point: Point) -> bool:
     """Whether `auto` should take Newton steps on a PDE problem, from its first point. Collective.
 
-    A solver that the user chose for the states works best in the reduced space.
+    A solver that the user chose for the states works best in the reduced space. So does an
+    inversion for coefficients, whose Hessian is indefinite until the last steps.
     """
     run, matrix = user.run, user.problem.hessian_matrix
     explicit = user.assembled and matrix is not None and is_stored(matrix)
@@ -60,13 +61,20 @@ def suits_full_space(user: Evaluator, point: Point) -> bool:
         return False
     if not may_iterate(run, user.n, user.m) or user.constant_objective:
         return False
-    if user.hints.states is not None:
-        return not ((user.preconditioner is not None or is_chosen(run)) and _is_reducible(user))
-    if has_inequalities(user) or (user.m and is_banded(user.jacobian)):
+    states, inequalities = user.hints.states, has_inequalities(user)
+    if states is None and (inequalities or (user.m and is_banded(user.jacobian))):
+        return False
+    if states is not None and not _is_reducible(user):
+        return True
+    if states is not None and (user.preconditioner is not None or is_chosen(run)):
         return False
     with Owner() as owner:
-        hessian = user.exact_hessian(point, 1.0, owner.new_vector(user.rows))
-        return growth(hessian, user.jacobian).is_grid
+        y = owner.new_vector(user.rows)
+        scramble(y)
+        hessian = user.exact_hessian(point, 1.0, y)
+        if states is None:
+            return growth(hessian, user.jacobian).is_grid
+        return inequalities or not has_coefficients(hessian, user.jacobian, states)
 
 
 def plan(user: Evaluator, *, full_space: bool = False) -> list[Attempt]:

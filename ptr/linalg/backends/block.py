@@ -5,7 +5,16 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ptr.linalg.backends.krylov import Krylov, chosen, factorisation, is_given, multigrid
+from ptr.linalg.backends.krylov import (
+    Krylov,
+    chosen,
+    factorisation,
+    is_given,
+    multigrid,
+    overridden,
+    own_factorisation,
+)
+from ptr.linalg.growth import growth
 from ptr.model.nlp import Nlp
 from ptr.runtime.conversion import as_aij, is_stored
 from ptr.runtime.matrices import is_assembled, pattern_key, shell
@@ -19,6 +28,10 @@ _UNPRECONDITIONED_LIMIT = 10_000  # PETSc's default, as nothing is known of the 
 _TRUE_RESIDUAL = ("cg", "fcg", "gmres", "fgmres", "lgmres", "bcgs", "cgs", "richardson")
 _ASYMMETRY = 1e-10  # what rounding leaves between B v and B'v, with room for cancellation
 _TELLING_ITERATIONS = 3  # fewer say nothing about the rate of convergence
+# PETSc's own factorisation, in cycles on one rank: its overhead, and the cube of its largest front
+# that takes as long as a cycle does for one unknown.
+_FACTOR_OVERHEAD, _CYCLE_WORK = 100, 20
+_MOST_REDUNDANT = 4  # ranks: on more, multigrid is as quick as a solve that every rank repeats
 _STALE = 3  # times the least cost of a digit: by then a new hierarchy pays for itself
 
 
@@ -76,7 +89,7 @@ class Iterated(Owner):
     """B by CG while it is symmetric and definite, else by GMRES.
 
     The preconditioner is the user's, or algebraic multigrid whose hierarchy is kept from point to
-    point until it stops working well.
+    point until it stops working well. On a plane grid, many solves at a point turn it to factors.
     """
 
     def __init__(self, nlp: Nlp) -> None:
@@ -87,14 +100,14 @@ class Iterated(Owner):
         self._solvers: dict[bool, Krylov] = {}
         self._key: object = None
         self._definite, self._stale, self._lasting = True, False, True
-        self._fewest = float("inf")
+        self._fewest, self._spent, self._worth, self._factored = float("inf"), 0, 0.0, False
 
     def prepare(self, block: PETSc.Mat) -> None:
         self._block = block
         self._symmetric = is_symmetric(block, self._probe, self._first, self._second)
         key = (self._symmetric, is_assembled(block) and pattern_key(block))
-        self._aged = True
-        if key != self._key or self._stale or not self._lasting:
+        self._aged, self._spent = True, 0
+        if key != self._key or self._stale or self._factored or not self._lasting:
             self._key = key
             self._forget()
         elif True in self._solvers and is_assembled(block):
@@ -127,6 +140,11 @@ class Iterated(Owner):
                 with self._run.team.together():
                     (given.applyTranspose if transposed else given.apply)(b, x)
 
+        elif self._factored:
+            settings = {
+                **own_factorisation(self._run, "cholesky" if conjugate else "lu"),
+                **settings,
+            }
         elif is_assembled(source or matrix):
             settings |= multigrid(self._run, "state_")
         else:
@@ -148,6 +166,10 @@ class Iterated(Owner):
         solver = self._solvers[side]
         if solver.solve(b, x, rtol):
             self._watch(solver, rtol)
+            self._spent += solver.ksp.getIterationNumber()
+            if not self._factored and self._is_dearer_than_factors():
+                self._factored = True
+                self._forget()
             return True
         if not self._aged:
             if not (self._symmetric and self._definite):
@@ -155,6 +177,17 @@ class Iterated(Owner):
             self._definite = False
         self._forget()
         return self.solve(b, x, rtol, transposed=transposed)
+
+    def _is_dearer_than_factors(self) -> bool:
+        """Whether the iterations at this point have cost what factoring on every rank would."""
+        run, block = self._run, self._block
+        ours = self._given is None and is_assembled(block) and not overridden(run, "state_")
+        if not ours or run.comm.size > _MOST_REDUNDANT or self._spent < _FACTOR_OVERHEAD:
+            return False
+        if not self._worth:
+            work = growth(None, block).separator ** 3 / block.getSize()[0]
+            self._worth = run.comm.size * (_FACTOR_OVERHEAD + work / _CYCLE_WORK)
+        return self._spent > self._worth
 
     def _watch(self, solver: Krylov, rtol: float) -> None:
         """A hierarchy is stale when a digit costs several times what it once did."""

@@ -10,9 +10,13 @@ from ptr.linalg.backends import mumps
 from ptr.linalg.backends.definite import has_definite_block
 from ptr.linalg.backends.factors import Diagonals, Factors, Inertia
 from ptr.linalg.backends.krylov import Krylov, chosen, factorisation
+from ptr.linalg.backends.static import perturbations
+from ptr.linalg.growth import Growth
 from ptr.model.nlp import Nlp
-from ptr.runtime.matrices import Pattern, local_entries, pattern_key
+from ptr.runtime.entries import Entries
+from ptr.runtime.matrices import Pattern, pattern_key
 from ptr.runtime.run import Run
+from ptr.runtime.sparsity import stored_values
 from ptr.runtime.vectors import anywhere, plain
 
 # Waltz, Morales, Nocedal and Orban, section 3.7.
@@ -57,6 +61,13 @@ class GeneralFactors(Factors):
         self._pattern: Pattern | None = None
         self._solver: Krylov | None = None
         self._pivot_tolerance = _FIRST_PIVOT_TOLERANCE
+        self._ordering: dict[str, int] = {}
+
+    def adapt(self, graph: Growth) -> None:
+        """A grid is first factored without pivoting. Call it before `factor`."""
+        if graph.is_grid and self._solver is None and not self.no_inertia:
+            self._pivot_tolerance = 0.0
+            self._ordering = {} if graph.is_solid else mumps.FOR_PLANES
 
     @property
     def obstacle(self) -> str | None:
@@ -65,13 +76,13 @@ class GeneralFactors(Factors):
         return self.no_inertia or failed or None
 
     def load(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
-        transposed = jacobian.transpose(PETSc.Mat())
+        self._blocks, transposed = (hessian, jacobian), jacobian.transpose(PETSc.Mat())
         blocks = [jacobian, transposed] + ([hessian] if hessian else [])
         key = [pattern_key(block) for block in blocks if block is not transposed]
         if key != self._key:
             self._key = key
             self._build(blocks)
-        self._values = np.concatenate([block.getValuesCSR()[2] for block in blocks])
+        self._values = np.concatenate([stored_values(block) for block in blocks])
         transposed.destroy()
 
     def _build(self, blocks: list[PETSc.Mat]) -> None:
@@ -80,7 +91,8 @@ class GeneralFactors(Factors):
         constraints = np.array(self._nlp.rows.getOwnershipRanges(), dtype=np.int64)
         rows, columns = [], []
         for number, block in enumerate(blocks):
-            local, reached, _ = local_entries(block)
+            entries = Entries(block)
+            local, reached = entries.rows, entries.names[entries.columns]
             rows.append(local + (self._n if number == 0 else 0))
             if number == 1:
                 columns.append(reached + variables[np.searchsorted(constraints, reached, "right")])
@@ -99,6 +111,8 @@ class GeneralFactors(Factors):
         assert self._pattern is not None
         n, diagonal = self._n, np.empty(self._b.getLocalSize())
         diagonal[:n], diagonal[n:] = diagonals.shift, -diagonals.regularisation
+        if not self._pivot_tolerance:
+            diagonal += np.concatenate(perturbations(*self._blocks, diagonals.shift))
         self._matrix = self._pattern.fill(np.concatenate([self._values, diagonal]))
         if diagonals.masked:
             mask, parts = np.empty(len(diagonal)), (diagonals.free, diagonals.active)
@@ -118,7 +132,7 @@ class GeneralFactors(Factors):
             settings = dict(factorisation(self._run, "cholesky"))
             if self._run.has("mumps"):
                 settings |= {f"mat_mumps_icntl_{k}": v for k, v in _CONTROLS.items()}
-                settings["mat_mumps_cntl_1"] = self._pivot_tolerance
+                settings |= {"mat_mumps_cntl_1": self._pivot_tolerance, **self._ordering}
             self._solver = self.keep(Krylov(self._run, "kkt_", settings))
         with self._watching():
             self._solver.set_up(self._matrix)
@@ -164,7 +178,7 @@ class GeneralFactors(Factors):
         if solver is None or not solver.by_mumps or self._pivot_tolerance >= _LAST_PIVOT_TOLERANCE:
             return False
         raised = _PIVOT_TOLERANCE_GROWTH * self._pivot_tolerance
-        self._pivot_tolerance = min(raised, _LAST_PIVOT_TOLERANCE)
+        self._pivot_tolerance = min(raised or _FIRST_PIVOT_TOLERANCE, _LAST_PIVOT_TOLERANCE)
         solver.reconfigure({"mat_mumps_cntl_1": self._pivot_tolerance})
         return True
 

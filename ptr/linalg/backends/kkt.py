@@ -35,6 +35,7 @@ class KktSolver(Owner):
     general factorisation. That also takes over if the others fail. Every call is collective.
 
     Attributes:
+        on_grid: Whether the matrices were found to be those of a grid, if that was looked into.
         refuted: Whether the last solve failed because the inertia was not right after all.
     """
 
@@ -52,7 +53,7 @@ class KktSolver(Owner):
         self._general = self.keep(GeneralFactors(nlp, definite=definite, essential=essential))
         self._factors: Factors = self._general
         self._key: list[tuple[int, int]] = []
-        self._distrusted = self.refuted = False
+        self._distrusted = self.refuted = self.on_grid = False
         self._top, self._dx, self._zero_top = (self.new_vector(nlp.variables) for _ in range(3))
         self._bottom, self._dy, self._zero_bottom = (self.new_vector(nlp.rows) for _ in range(3))
 
@@ -97,8 +98,10 @@ class KktSolver(Owner):
         graph = None
         if self._may_iterate and hessian is not None:
             graph = growth(hessian, jacobian)
+            self._general.adapt(graph)
+            self.on_grid = graph.is_grid
         chain = None if graph and graph.is_solid else chain_factors(self._run, hessian, jacobian)
-        return chain or (graph and full_space(self._nlp, jacobian, graph))
+        return chain or (graph and full_space(self._nlp, hessian, jacobian, graph))
 
     def _use_general(self) -> None:
         if self._is_special:

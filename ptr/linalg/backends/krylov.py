@@ -52,8 +52,13 @@ def factorisation(run: Run, kind: str, ordering: str = "nd") -> Settings:
             _WORKSPACE: _FIRST_WORKSPACE,
         }
         return {"ksp_type": "preonly"} | settings
+    return own_factorisation(run, kind, ordering)
+
+
+def own_factorisation(run: Run, kind: str, ordering: str = "nd") -> Settings:
+    """By PETSc, of the whole matrix on every rank. It does not pivot, and its solves are quick."""
     settings = {"pc_type": kind, "pc_factor_mat_ordering_type": ordering}
-    settings["pc_factor_zeropivot"] = ZERO_PIVOT
+    settings |= {"pc_factor_zeropivot": ZERO_PIVOT, "pc_factor_mat_solver_type": "petsc"}
     if run.comm.size > 1:
         settings = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in settings.items()}
     return {"ksp_type": "preonly"} | settings

@@ -11,6 +11,9 @@ STATUS, NEGATIVE_PIVOTS, NULL_PIVOTS = 1, 12, 28  # places in INFOG
 SINGULAR = (-6, -10, -40)  # in structure, in value, and for a matrix that was said to be definite
 OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)  # the codes for which ICNTL(14) is the cure
 
+# Approximate minimum fill. In two dimensions it is near the best, and on a flow problem PORD and
+# Scotch take several times as long as the factorisation.
+FOR_PLANES = {"mat_mumps_icntl_7": 2}
 _QAMD = 6  # the ordering that sets dense rows aside
 _DENSE_ROW = 10  # times the root of the order, as in AMD
 _ANY_ORDERING = 5000  # rows: up to here no ordering takes long

@@ -70,6 +70,11 @@ class PrimalDualStep(Owner):
         """After `obstacle`: whether steps solve their equations to a few digits only."""
         return self._kkt.is_inexact
 
+    @property
+    def on_grid(self) -> bool:
+        """After `obstacle`: whether this is a large problem in two dimensions or more."""
+        return self._kkt.on_grid
+
     def fit_multipliers(self, residual: PETSc.Vec, weights: Array, y: PETSc.Vec) -> bool:
         """Changes y by what minimises |residual + J'dy| / sqrt(weights), if J's rank lets it."""
         self._kkt.load(Curvature(None), self._barrier.jacobian)

@@ -3,9 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.linalg.backends.full_space.entries import Block, Entries
 from ptr.linalg.backends.krylov import Krylov, multigrid
 from ptr.model.nlp import Nlp
+from ptr.runtime.entries import Block, Entries
 from ptr.runtime.resources import Owner
 from ptr.runtime.sparsity import stored_values
 from ptr.runtime.vectors import Array, sums

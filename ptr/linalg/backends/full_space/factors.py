@@ -16,14 +16,15 @@ from ptr.runtime.sparsity import stored_values
 from ptr.runtime.vectors import Array, dots, plain
 
 # Relative errors, in the energy norm: of a predictor, and of a step.
-_ROUGH, _ACCURATE = float(os.environ.get("RO", 1e-2)), float(os.environ.get("AC", 1e-4))
+_ROUGH, _ACCURATE = 1e-2, 1e-5
 _USABLE = 1e-1  # a step with this error still gains a digit
 _SMOOTHINGS, _CONTRACTION = (
-    int(os.environ.get("SM", 4)),
+    3,
     0.5,
 )  # the most cycles, and what each must gain
 # GMRES keeps as many vectors as fit into 400 MB on a rank, since a restart forgets the outliers.
 _SHORTEST_RESTART, _LONGEST_RESTART, _BASIS_ENTRIES = 30, 200, 5e7
+_PATIENCE = 40  # iterations without a digit: with negative curvature, GMRES stagnates
 _SLOW = 25  # iterations: exact solves with the operator would have needed fewer
 _FEWEST, _MOST = 100, 600  # iterations that one solve may take, however the costs compare
 _ANALYSIS = 2  # factorisations: what MUMPS's ordering costs, which turning to it must repay
@@ -58,6 +59,8 @@ class FullSpace(Factors):
             fitting = _BASIS_ENTRIES * nlp.run.comm.size / (nlp.n + nlp.m)
             restart = int(np.clip(fitting, _SHORTEST_RESTART, _LONGEST_RESTART))
             settings |= {"ksp_type": "gmres", "ksp_gmres_restart": restart, "pc_type": "none"}
+            # Active bounds give eigenvalues up to 1e8, at which one pass loses orthogonality.
+            settings["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
         self._solver = self.keep(Krylov(nlp.run, "full_space_", settings, preconditioner=inverse))
         self._solver.set_up(self.keep(shell(self._b, self._b, product)))
         if not self._definite:
@@ -68,11 +71,14 @@ class FullSpace(Factors):
         rtol, _, _, most = ksp.getTolerances()
         if not math.isfinite(residual):
             return int(_REASONS.DIVERGED_NANORINF)
-        if iteration and residual <= rtol * self._size:
+        doubtful = self._preconditioner.may_be_indefinite and iteration % _PATIENCE == 0
+        if iteration and (doubtful or residual <= rtol * self._size):
             ksp.buildSolution(self._work).axpy(1.0, self._guess)
             self._size = self._work.norm()
         if residual <= rtol * self._size:
             return int(_REASONS.CONVERGED_RTOL)
+        if iteration and doubtful and residual > _USABLE * self._size:
+            return int(_REASONS.DIVERGED_INDEFINITE_MAT)  # the likely cause, and a shift cures both
         return int(_REASONS.DIVERGED_MAX_IT if iteration >= most else _REASONS.ITERATING)
 
     def load(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
@@ -127,10 +133,9 @@ class FullSpace(Factors):
     def solve(
         self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec, *, rough: bool
     ) -> bool:
-        solver, rtol = self._solver, _ROUGH if rough else _ACCURATE
+        solver, rtol, self.refuted = self._solver, _ROUGH if rough else _ACCURATE, False
         if self._definite:
             solved = solver.solve(top, d, rtol)
-            self.refuted = solver.reason in _INDEFINITE
         else:
             solved = self._gmres(top, bottom, rtol)
             self._predicted = solved and rough
@@ -138,6 +143,7 @@ class FullSpace(Factors):
             if solved and not rough:
                 self._smooth(bottom, d, y)
             self.refuted = solved and self._curves_down(bottom, d, y)
+        self.refuted |= solver.reason in _INDEFINITE
         self._spent += solver.ksp.getIterationNumber() * self._preconditioner.cycles
         self._longest = max(self._longest, solver.ksp.getIterationNumber())
         os.environ.get("V") and self._run.say(

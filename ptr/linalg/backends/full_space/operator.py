@@ -4,7 +4,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.linalg.backends.block import is_symmetric
-from ptr.linalg.backends.full_space.entries import Block
 from ptr.linalg.backends.full_space.solvers import (
     Cycle,
     Factorisation,
@@ -14,10 +13,12 @@ from ptr.linalg.backends.full_space.solvers import (
 )
 from ptr.linalg.backends.full_space.stepping import Stepping, time_steps
 from ptr.model.nlp import Nlp
+from ptr.runtime.entries import Block
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array, anywhere, scramble, sums
+from ptr.runtime.vectors import Array, anywhere, maxima, scramble, sums
 
 _MOST_CYCLES = 4  # they leave a ten-thousandth of the error
+_PENALTY = 1e-10  # of the pivot that a row would get from its neighbours
 _CHANGE = 0.3  # of the added diagonal: a solver for an operator that differs by less is as good
 
 
@@ -50,6 +51,10 @@ class StateOperator(Owner):
         matrix = self._block.load(values)
         diagonal = self._block.values[self._block.diagonal]
         self.signs, self._diagonal = np.where(diagonal < 0, -1.0, 1.0), np.abs(diagonal)
+        if self._saddle:  # a penalty on the divergence, with which LU need not pivot
+            size = maxima(self._run.comm, [self._diagonal.max(initial=0.0)])[0]
+            largest = matrix.norm(PETSc.NormType.INFINITY)
+            self._diagonal[diagonal == 0] = _PENALTY * largest**2 / (size or largest)
         if anywhere(self._run.comm, diagonal < 0):
             self._b.array[:] = self.signs
             matrix.diagonalScale(self._b)
@@ -86,7 +91,7 @@ class StateOperator(Owner):
         parts = [(self.row_sums + shift).sum(), np.count_nonzero(self._diagonal == 0)]
         energy, zeros = sums(run.comm, parts)
         if self._factored or energy < 0 or zeros:
-            return Factorisation(run, matrix)
+            return Factorisation(run, matrix, pivoting=not self._saddle)
         return Cycle(run, matrix, self._fields)
 
     def add_cycle(self) -> None:

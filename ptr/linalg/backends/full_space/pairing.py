@@ -3,15 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 
-from ptr.linalg.backends.full_space.entries import Entries
 from ptr.model.nlp import Nlp
+from ptr.runtime.entries import Block, Entries
 from ptr.runtime.matrices import distinct
 from ptr.runtime.resources import Owner
-from ptr.runtime.sparsity import column_lengths, dense_rows, is_long
-from ptr.runtime.vectors import Array, anywhere, fetch, gather_maxima, maxima, plain, sums
+from ptr.runtime.sparsity import column_lengths, dense_rows, is_long, stored_values
+from ptr.runtime.vectors import Array, anywhere, fetch, gather_maxima, maxima, sums
 
 _ROUNDS = 4  # a boundary condition has two or three entries to try
 _DOMINANT = 0.25  # of the sum of a row's sizes: a Laplacian's diagonal has a half
@@ -58,10 +56,14 @@ def pair(nlp: Nlp, entries: Entries, values: Array) -> Pairing:
     widths = _stencil_widths(nlp, entries, sizes > 0)
     merits = widths + sizes / np.where(totals > 0, 2 * totals, 1.0)[entries.rows]
     partners = _auction(entries, np.where(sizes > 0, merits, 0.0), free)
-    saddle = _complete(comm, partners, rows & (partners < 0), entries.names[: len(free)][free])
+    direct = sums(comm, [np.count_nonzero(partners >= 0), np.count_nonzero(free)])
+    left = equations - direct[0]  # without a declaration, the other variables may be controls
+    if left and direct[1] and (hints.states is not None or left == direct[1]):
+        partners = np.maximum(partners, _indirect(entries, sizes, partners, free))
     paired = np.flatnonzero(partners >= 0)
     paired = paired[np.argsort(partners[paired], kind="stable")]
-    return Pairing(paired, partners[paired], int(sums(comm, [len(paired)])[0]), equations, saddle)
+    count = int(sums(comm, [len(paired)])[0])
+    return Pairing(paired, partners[paired], count, equations, bool(count > direct[0]))
 
 
 def _stencil_widths(nlp: Nlp, entries: Entries, used: Array) -> Array:
@@ -97,14 +99,16 @@ def _auction(entries: Entries, merits: Array, free: Array) -> Array:
     return partners
 
 
-def _complete(comm: MPI.Intracomm, partners: Array, rows: Array, columns: Array) -> bool:
-    """Pairs what is left in order, if there are as many rows as states. Tells whether it did."""
-    count = np.count_nonzero(rows)
-    total, states = sums(comm, [count, len(columns)])
-    if not total or total != states:
-        return False
+def _indirect(entries: Entries, sizes: Array, partners: Array, free: Array) -> Array:
+    """Pairs the rows that are left by the pattern of their Schur complement, as Div Grad is one."""
+    matrix, paired = entries.matrix, partners >= 0
+    every, (height, width) = np.arange(len(partners)), matrix.getSizes()
     with Owner() as owner:
-        left: PETSc.Vec = owner.keep(plain((len(columns), int(total)), comm))
-        left.array[:] = columns
-        partners[rows] = fetch(left, (comm.exscan(count) or 0) + np.arange(count))
-    return True
+        work, first = owner.keep(matrix.createVecRight()), matrix.getOwnershipRange()[0]
+        rows = gather_maxima(work, partners[paired], first + every[paired]).clip(-1).astype(int)
+        others = np.where(entries.extended(free), entries.names, -1)
+        left = Block(entries, np.where(paired, -1, every), entries.extended(rows), (height, height))
+        right = Block(entries, np.where(paired, every, -1), others, (height, width))
+        factors = [owner.keep(block).load(np.append(sizes, 0.0)) for block in (left, right)]
+        product = owner.keep(factors[0].matMult(factors[1]))
+        return _auction(Entries(product), stored_values(product), free)

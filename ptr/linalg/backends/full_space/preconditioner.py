@@ -12,11 +12,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.linalg.backends.full_space.controls import Controls
-from ptr.linalg.backends.full_space.entries import Block, Entries
 from ptr.linalg.backends.full_space.operator import StateOperator
 from ptr.linalg.backends.full_space.pairing import Pairing
 from ptr.linalg.backends.full_space.side import SideRows
 from ptr.model.nlp import Nlp
+from ptr.runtime.entries import Block, Entries
 from ptr.runtime.resources import Owner
 from ptr.runtime.sparsity import stored_values
 from ptr.runtime.vectors import TINY, Array, anywhere, maxima, plain, sums
@@ -31,6 +31,7 @@ class Preconditioner(Owner):
 
     Attributes:
         operator: F and its solver, or None if there is no PDE.
+        may_be_indefinite: After `set_up`, whether W has more than a diagonal without negatives.
         weights: After `set_up`, those of a norm in which the errors of all unknowns are alike.
     """
 
@@ -115,7 +116,9 @@ class Preconditioner(Owner):
 
     def set_up(self, shift: Array | float, regularisation: float) -> None:
         comm, self._shift = self._nlp.run.comm, shift
-        diagonal = np.abs(self._curvatures + shift)
+        diagonal = self._curvatures + shift
+        self.may_be_indefinite = self._hessian is not None or anywhere(comm, diagonal < 0)
+        diagonal = np.abs(diagonal)
         parts = sums(comm, [np.abs(self._curvatures).sum(), np.sqrt(diagonal).sum()]) / self._nlp.n
         typical = parts[0] or parts[1] ** 2 or 1.0
         diagonal = np.maximum(diagonal, _FLAT * typical)

@@ -3,8 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.linalg.backends.full_space.entries import Block, Entries
 from ptr.model.nlp import Nlp
+from ptr.runtime.entries import Block, Entries
 from ptr.runtime.resources import Owner
 from ptr.runtime.sparsity import column_lengths, dense_rows
 from ptr.runtime.vectors import Array

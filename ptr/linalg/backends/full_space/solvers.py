@@ -157,13 +157,15 @@ class Given(StateSolver):
 
 
 class Factorisation(StateSolver):
-    """Sparse LU, which pivots if there is MUMPS."""
+    """Sparse LU. Only MUMPS can pivot."""
 
     exact = True
 
-    def __init__(self, run: Run, matrix: PETSc.Mat) -> None:
-        self._matrix = matrix
-        self._solver = self.keep(Krylov(run, "state_", factorisation(run, "lu")))
+    def __init__(self, run: Run, matrix: PETSc.Mat, *, pivoting: bool) -> None:
+        self._matrix, settings = matrix, dict(factorisation(run, "lu"))
+        if run.has("mumps") and not pivoting:
+            settings |= {"mat_mumps_cntl_1": 0, "mat_mumps_icntl_6": 0}
+        self._solver = self.keep(Krylov(run, "state_", settings))
 
     def set_up(self, *, symmetric: bool) -> None:
         self._solver.set_up(self._matrix, lasting=True)

@@ -9,9 +9,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.linalg.backends.block import is_symmetric
-from ptr.linalg.backends.full_space.entries import Block
 from ptr.linalg.backends.full_space.solvers import Cycle, StateSolver
 from ptr.linalg.backends.krylov import ZERO_PIVOT, Krylov
+from ptr.runtime.entries import Block
 from ptr.runtime.matrices import Pattern, Product
 from ptr.runtime.run import Run
 from ptr.runtime.sparsity import split_pattern

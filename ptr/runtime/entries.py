@@ -58,8 +58,3 @@ class Block(Owner):
         np.take(values, self._sources, out=self.values, mode="wrap")
         self.matrix.assemble()
         return self.matrix
-
-
-def numbered(chosen: Array, first: int = 0) -> Array:
-    """Counts the chosen entries on from `first`, and gives the others -1."""
-    return np.where(chosen, first + np.cumsum(chosen) - 1, -1).astype(PETSc.IntType)
