@@ -62,7 +62,7 @@ class LineSearch:
         """The step length, with the trial point evaluated there, or None if there is none.
 
         `slope` is the merit function's (3.15). The first backtrack goes no further than `reach`.
-        With `whole`, there is none. `error` is what an inexact step's residual may add to the merit.
+        With `whole`, there is none. `error` is what an inexact step may add to the merit.
         """
         current, point = self._current, self._current.point
         merit = point.f + penalty * point.violation + current.noise(point.f, penalty) + error

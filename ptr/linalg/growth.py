@@ -16,6 +16,8 @@ _OFFSET = 0.25  # of a step: the seed's own cell
 _CLEARLY_CHAIN, _CLEARLY_SOLID = 1.2, 2.8  # dimensions that more steps would not overturn
 _CROWDED = 0.2  # of the variables: beyond it, the boundaries stop the growth
 _GRID, _SOLID = 1.6, 2.5  # dimensions: boundaries make those measured lower than 2 and 3
+_CUT = 0.25  # the best cut is half of the shell around half of the variables
+_WIDE = 0.25  # of the rows: fewer wide ones are a border
 _SAMPLED_ROWS, _BAND = 20, 40  # a grid whose rows span fewer columns is a narrow chain
 
 
@@ -45,7 +47,7 @@ def is_banded(matrix: PETSc.Mat) -> bool:
     sample = np.random.default_rng(0).integers(height, size=_SAMPLED_ROWS)
     rows = (matrix.getRow(row)[0] for row in sample[(first <= sample) & (sample < last)])
     wide = sum(len(columns) and np.ptp(columns) > _BAND for columns in rows)
-    return bool(4 * sums(comm_of(matrix), [wide])[0] < _SAMPLED_ROWS)
+    return bool(sums(comm_of(matrix), [wide])[0] < _WIDE * _SAMPLED_ROWS)
 
 
 def growth(hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Growth:
@@ -80,8 +82,7 @@ def growth(hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Growth:
     dimension = max(dimension, 3.0 if crowded and steps == _FEWEST_STEPS else 1.0)
 
     radius = far * (0.5 * n * _SEEDS / volumes[-1]) ** (1 / dimension)
-    # The shell around half of the variables is about twice as large as the best cut.
-    return Growth(dimension, min(0.25 * dimension * n / radius, n))
+    return Growth(dimension, min(_CUT * dimension * n / radius, n))
 
 
 def _weights(vector: PETSc.Vec, kept: Array) -> Array:

@@ -108,6 +108,7 @@ class Interior(Method):
         self._newton = self.keep(PrimalDualStep(barrier))
         self._path = self.keep(Path(barrier, self._newton))
         large = nlp.n > nlp.run.thresholds.discrete_problem
+        self._may_search_curvature = nlp.n + nlp.m <= nlp.run.thresholds.retries
         self._lookahead = Lookahead(settings.lookahead, large=large)
         search = settings.line_search
         self._search = None if search is None else LineSearch(self.current, search)
@@ -219,7 +220,9 @@ class Interior(Method):
         newton = self._newton
         factored = newton.factor(self._path.at)
         found = factored and self._solve(residuals)
-        self.saw_saddle = not factored or newton.shift > 0
+        # Without the inertia, a step that needs no shift does not show the saddle to be left.
+        doubt = self.saw_saddle and newton.is_inexact and self._may_search_curvature
+        self.saw_saddle = not factored or newton.shift > 0 or doubt
         if found:
             self._update.record(newton.reach)
         return found
@@ -267,12 +270,12 @@ class Interior(Method):
         current, settings, joined = self.current, self._settings, self._path.steps > 0
         step = self._path if joined else self._newton
         slope, curvature, progress = self._model(step.d if joined else None)
-        noise, left = current.noise(0.0, _NOISE_WEIGHT), 0.0
+        noise, violation, left = current.noise(0.0, _NOISE_WEIGHT), current.point.violation, 0.0
         if self._relaxation.active:
             progress = 0.0
         elif self._newton.is_inexact:  # its error may exceed a violation that is already small
-            progress, left = max(progress, 0.0), current.point.violation - progress
-        elif not joined and progress < _SOLVED_LINEARISATION * current.point.violation - noise:
+            progress, left = max(progress, 0.0), violation - progress
+        elif not joined and violation and progress < _SOLVED_LINEARISATION * violation - noise:
             return None  # the linearised constraints have no solution
         change, rule = slope + 0.5 * max(curvature, 0), self._safeguard.penalty
         penalty = rule.for_line_search(change, progress, may_fall=settings.falling_penalty)

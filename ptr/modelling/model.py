@@ -136,6 +136,7 @@ class Model:
             axis, like `numpy.indices`.
         """
         box = _checked_shape(shape)
+        check_count(max(box, default=0), "positions")
         axes = tuple(Coordinate(box, axis) for axis in range(len(box)))
         return axes if np.iterable(shape) else axes[0]
 

@@ -3,12 +3,13 @@
 from mpi4py import MPI
 
 from ptr.modelling import Model, exp
-from ptr.problems.cube import INTERIOR, field, stencil
+from ptr.problems.grids import INTERIOR, clamp, laplace
 
 
 def bratu3d(size: int, comm: MPI.Intracomm | None = None) -> Model:
     model = Model(comm)
-    y = field(model, size, "y")
+    y = model.variables((size,) * 3, name="y")
+    clamp(model, y)
     h = 1 / (size - 1)
-    model.subject_to(stencil(y) == 6.80812 * h**2 * exp(y[INTERIOR]), name="bratu")
+    model.subject_to(laplace(y) == 6.80812 * h**2 * exp(y[INTERIOR]), name="bratu")
     return model

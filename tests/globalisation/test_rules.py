@@ -120,6 +120,22 @@ def test_the_adaptive_barrier_update_is_free_while_the_error_falls():
     assert not update.free and update.mu == pytest.approx(5.6)
 
 
+def test_a_shifted_predictor_at_most_halves_the_barrier_parameter():
+    update = BarrierUpdate(adaptive=True, theta=10.0)
+    update.predict(errors(1.0), affine=0.0, shifted=True)
+    assert update.mu == 0.5
+
+
+@pytest.mark.parametrize(("reaches", "mu"), [((0.01, 0.01, 0.01), 1e-5), ((0.01, 0.5, 0.01), 1e-6)])
+def test_a_jam_raises_the_barrier_parameter(reaches, mu):
+    update = BarrierUpdate(adaptive=True, theta=10.0)
+    update.start(1e-6)
+    for reach in reaches:
+        update.record(reach)
+    update.update(errors(1.0, mean=1e-6), floor=0.0)
+    assert update.mu == pytest.approx(mu)
+
+
 def test_the_lookahead_goes_on_while_the_models_error_is_the_smaller():
     lookahead, predicted = Lookahead(3, large=False), BarrierErrors(0.0, 0.0, 0.0, 1e-2)
     assert not lookahead.allows(0, predicted, 1e-6)

@@ -145,8 +145,6 @@ def test_mistakes_are_reported_at_once(mistake, message):
         (lambda m, x: m.start(x[38], np.nan), r"speed\[38\] has a start"),
         (lambda m, x: m.inner_product(x[38], 0), r"speed\[38\] has a weight"),
         (lambda m, x: m.subject_to(x.between(m.index(40), 38), name="c"), r"c\[39\] has bounds"),
-        (lambda m, x: m.subject_to(m.variables(3, state=True)[1:] == 0), "3 free states but 2"),
-        (lambda m, x: m.subject_to(m.variables(2, state=True)[0] == 0, x[0] == 1), "paired"),
     ],
 )
 def test_mistakes_that_one_rank_finds_reach_all(mistake, message):

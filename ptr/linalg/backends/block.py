@@ -20,7 +20,7 @@ from ptr.runtime.conversion import as_aij, is_stored
 from ptr.runtime.matrices import is_assembled, pattern_key, shell
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
-from ptr.runtime.vectors import scramble
+from ptr.runtime.vectors import anywhere, scramble
 
 _MULTIGRID_LIMIT = 100  # iterations: multigrid that needs more does not suit the block
 _UNPRECONDITIONED_LIMIT = 10_000  # PETSc's default, as nothing is known of the convergence
@@ -104,6 +104,7 @@ class Iterated(Owner):
 
     def prepare(self, block: PETSc.Mat) -> None:
         self._block = block
+        self._hollow = self._is_ours() and self._has_zero_diagonal()
         self._symmetric = is_symmetric(block, self._probe, self._first, self._second)
         key = (self._symmetric, is_assembled(block) and pattern_key(block))
         self._aged, self._spent = True, 0
@@ -112,6 +113,16 @@ class Iterated(Owner):
             self._forget()
         elif True in self._solvers and is_assembled(block):
             block.transpose(self._transposed)
+
+    def _is_ours(self) -> bool:
+        """Whether ptr chooses the preconditioner."""
+        chosen = self._given is not None or overridden(self._run, "state_")
+        return is_assembled(self._block) and not chosen
+
+    def _has_zero_diagonal(self) -> bool:
+        """Multigrid's smoothers divide by it, and GAMG does not survive that."""
+        self._block.getDiagonal(self._first)
+        return anywhere(self._run.comm, self._first.array_r == 0)
 
     def _forget(self) -> None:
         self._parts.destroy()
@@ -160,6 +171,9 @@ class Iterated(Owner):
         return solver
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, *, transposed: bool = False) -> bool:
+        if self._hollow:
+            x.zeroEntries()
+            return False
         side = transposed and not self._symmetric
         if side not in self._solvers:
             self._solvers[side] = self._make(transposed=side)
@@ -181,8 +195,7 @@ class Iterated(Owner):
     def _is_dearer_than_factors(self) -> bool:
         """Whether the iterations at this point have cost what factoring on every rank would."""
         run, block = self._run, self._block
-        ours = self._given is None and is_assembled(block) and not overridden(run, "state_")
-        if not ours or run.comm.size > _MOST_REDUNDANT or self._spent < _FACTOR_OVERHEAD:
+        if run.comm.size > _MOST_REDUNDANT or self._spent < _FACTOR_OVERHEAD or not self._is_ours():
             return False
         if not self._worth:
             work = growth(None, block).separator ** 3 / block.getSize()[0]

@@ -101,7 +101,9 @@ class KktSolver(Owner):
             self._general.adapt(graph)
             self.on_grid = graph.is_grid
         chain = None if graph and graph.is_solid else chain_factors(self._run, hessian, jacobian)
-        return chain or (graph and full_space(self._nlp, hessian, jacobian, graph))
+        if chain is not None or graph is None:
+            return chain
+        return full_space(self._nlp, hessian, jacobian, graph)
 
     def _use_general(self) -> None:
         if self._is_special:

@@ -15,6 +15,26 @@ TRAJECTORIES = {
     "CAR": 30_000,
     "SCENARIOS": 500,
 }
+# The PDE problems, likewise.
+STATIONARY = {
+    "UNDECLARED": 34,
+    "CEILING": 30,
+    "BUDGET": 34,
+    "CHEAP": 34,
+    "BOUNDARY": 401,
+    "CONVECTION": 30,
+    "STOKES": 160,
+    "INVERSION": 120,
+    "HELMHOLTZ": 500,
+    "OBSTACLE": 42,
+    "MESH": 300,
+}
+EVOLVING = {
+    "HEAT": 36,
+    "BURGERS": 400,
+    "RADIATION": 300,
+}
+FIELD = TRAJECTORIES | STATIONARY | EVOLVING
 # CasADi's set-up for Fatrop grows with the square of the stages, and would take hours at the sizes
 # above. These have at most 5000 stages. Fatrop hangs on a longer PREDATOR.
 FATROP_SIZES = dict.fromkeys(TRAJECTORIES, 5000) | {
@@ -22,9 +42,11 @@ FATROP_SIZES = dict.fromkeys(TRAJECTORIES, 5000) | {
     "MASSES": 1000,
     "SCENARIOS": 25,
 }
-# Problems whose unknowns grow with the cube of the size. The others' grow with the size.
-CUBES = ("BRATU3D", "CONTROL3D", "CONTROL3DB")
-PROBLEMS = ("DTOC4", "DTOC5", *CUBES, *TRAJECTORIES)
+PROBLEMS = ("DTOC4", "DTOC5", "BRATU3D", "CONTROL3D", "CONTROL3DB", *FIELD)
+# The power of the size with which a grid's unknowns grow. The others' grow with the size.
+DIMENSIONS = dict.fromkeys(("BRATU3D", "CONTROL3D", "CONTROL3DB", *STATIONARY, "HEAT"), 3)
+DIMENSIONS |= dict.fromkeys(("BOUNDARY", "STOKES", "INVERSION", "HELMHOLTZ", "MESH"), 2)
+DIMENSIONS |= dict.fromkeys(("BURGERS", "RADIATION"), 2)
 
 # The problems that are stated for each peer.
 _FOR_TAO = ("DTOC4", "CONTROL3D", "CONTROL3DB")
@@ -38,10 +60,10 @@ PEERS = {
 
 # Six digits, allowing for a reference that was itself rounded to six.
 _AGREEMENT = 3e-6
-# Five digits: a barrier leaves a gap at each bound, and a trajectory has bounds at every stage.
-_TRAJECTORY_AGREEMENT = 1e-5
+# Five digits: a barrier leaves a gap at each bound, and these have bounds at every stage or node.
+_FIELD_AGREEMENT = 1e-5
 
-# The objective at the solution, or BRATU3D's largest value. The trajectories' are Ipopt's.
+# The objective at the solution, or BRATU3D's largest value. Those of FIELD are Ipopt's.
 ANSWERS = {
     ("DTOC4", 5000): 2.8685382,
     ("DTOC4", 10**6): 2.8669604,
@@ -71,6 +93,34 @@ ANSWERS = {
     ("CAR", 30_000): 1.4594521,
     ("SCENARIOS", 10): 0.738976116,
     ("SCENARIOS", 500): 0.734495658,
+    ("UNDECLARED", 12): 0.0263676431,
+    ("UNDECLARED", 34): 0.0272477832,
+    ("CEILING", 12): 0.0310761585,
+    ("CEILING", 30): 0.0318603047,
+    ("BUDGET", 12): 0.0277430734,
+    ("BUDGET", 34): 0.0281356203,
+    ("CHEAP", 12): 5.90231782e-06,
+    ("CHEAP", 34): 9.56754276e-06,
+    ("BOUNDARY", 41): 0.184072045,
+    ("BOUNDARY", 401): 0.202908552,
+    ("CONVECTION", 12): 5.75840502e-05,
+    ("CONVECTION", 30): 5.51000208e-05,
+    ("STOKES", 16): 0.0049339836,
+    ("STOKES", 160): 0.0146620478,
+    ("INVERSION", 24): 3.26367505e-06,
+    ("INVERSION", 120): 3.21733838e-06,
+    ("HELMHOLTZ", 30): 0.0034851758,
+    ("HELMHOLTZ", 500): 0.00346685875,
+    ("OBSTACLE", 12): 0.250734946,
+    ("OBSTACLE", 42): 0.26734755,
+    ("MESH", 24): 0.0274813266,
+    ("MESH", 300): 0.027758055,
+    ("HEAT", 12): 0.00334608096,
+    ("HEAT", 36): 0.00358504409,
+    ("BURGERS", 30): 0.0572304045,
+    ("BURGERS", 400): 0.0660793265,
+    ("RADIATION", 30): 0.00577990524,
+    ("RADIATION", 300): 0.00524365322,
 }
 
 GROUPS = {
@@ -80,6 +130,9 @@ GROUPS = {
     "tao": "DTOC4:5000:almm,pdipm DTOC4:100000:pdipm CONTROL3D:22:almm,pdipm"
     " CONTROL3DB:22:almm,pdipm",
     "trajectory": " ".join(f"{name}:{size}" for name, size in TRAJECTORIES.items()),
+    "stationary": " ".join(f"{name}:{size}" for name, size in STATIONARY.items()),
+    "evolving": " ".join(f"{name}:{size}" for name, size in EVOLVING.items()),
+    "field": " ".join(f"{name}:{size}" for name, size in FIELD.items()),
     "fatrop": " ".join(f"{name}:{size}:ipopt,fatrop" for name, size in FATROP_SIZES.items()),
     "quick": "DTOC4:5000 DTOC5:5000 BRATU3D:12:ipopt,newton CONTROL3D:10 CONTROL3DB:10",
 }
@@ -97,7 +150,7 @@ def select(word: str) -> list[Case]:
     if word.lower() in GROUPS:
         return [case for part in GROUPS[word.lower()].split() for case in select(part)]
     if word.upper() in PROBLEMS:
-        usual_cases = select("headline") + select("more") + select("trajectory")
+        usual_cases = select("headline") + select("more") + select("field")
         return [next(case for case in usual_cases if case.problem == word.upper())]
     match = re.fullmatch(r"(\w+):(\d+)(?::([\w,]*))?", word)
     if not match or match[1].upper() not in PROBLEMS or int(match[2]) < 3:
@@ -116,5 +169,5 @@ def select(word: str) -> list[Case]:
 
 
 def agree(problem: str, answer: float, reference: float) -> bool:
-    tolerance = _TRAJECTORY_AGREEMENT if problem in TRAJECTORIES else _AGREEMENT
+    tolerance = _FIELD_AGREEMENT if problem in FIELD else _AGREEMENT
     return abs(answer - reference) <= tolerance * abs(reference)

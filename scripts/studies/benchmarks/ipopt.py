@@ -1,6 +1,6 @@
 """Ipopt with MUMPS through CasADi, with the best settings known for each problem.
 
-The trajectory problems are ptr's own statements, run on a CasADi model. The others are stated here
+The field problems are ptr's own statements, run on a CasADi model. The others are stated here
 again, so that agreement also checks ptr's. Time and peak memory leave out building the model, and
 time also leaves out evaluating it.
 """
@@ -13,7 +13,7 @@ import casadi
 import numpy as np
 from scipy import sparse
 
-from studies.benchmarks import casadi_peer, twin
+from studies.benchmarks import casadi_peer, cases, twin
 from studies.benchmarks.casadi_peer import Nlp
 from studies.benchmarks.worker import Record, serve
 
@@ -28,18 +28,18 @@ SQUARE = {
 
 
 class Tuning(NamedTuple):
-    """The fastest of the settings that were tried on a trajectory problem at its usual size."""
+    """The fastest of the settings that were tried on a problem at its usual size."""
 
     ordering: int  # MUMPS's ICNTL(7)
     barrier_rule: str
-    # The objective's factor over the size, which undoes the step length in it. None is no factor.
+    # The objective's factor over the number of cells, which undoes their volume, or None.
     scale: float | None
 
-    def objective_factor(self, size: int) -> float:
-        return 1.0 if self.scale is None else float(self.scale * size)
+    def objective_factor(self, cells: int) -> float:
+        return 1.0 if self.scale is None else float(self.scale * cells)
 
 
-AMD, QAMD = 0, 6  # QAMD sets dense rows aside, such as a free final time's
+AMD, METIS, QAMD = 0, 5, 6  # QAMD sets dense rows aside, such as a free final time's
 TUNINGS = {
     "ROCKET": Tuning(QAMD, "monotone", 1),
     "STEERING": Tuning(QAMD, "adaptive", 1),
@@ -50,6 +50,20 @@ TUNINGS = {
     "MASSES": Tuning(AMD, "monotone", 1),
     "CAR": Tuning(AMD, "adaptive", 1),
     "SCENARIOS": Tuning(QAMD, "monotone", 100),
+    "UNDECLARED": Tuning(METIS, "adaptive", 0.914),
+    "CEILING": Tuning(METIS, "monotone", 0.903),
+    "BUDGET": Tuning(METIS, "adaptive", 0.914),
+    "CHEAP": Tuning(METIS, "monotone", 914),
+    "BOUNDARY": Tuning(METIS, "adaptive", 0.995),
+    "CONVECTION": Tuning(METIS, "adaptive", 903),
+    "STOKES": Tuning(METIS, "adaptive", 10),
+    "INVERSION": Tuning(METIS, "adaptive", 1000),
+    "HELMHOLTZ": Tuning(METIS, "adaptive", 10),
+    "OBSTACLE": Tuning(METIS, "adaptive", 0.93),
+    "MESH": Tuning(METIS, "monotone", 1),
+    "HEAT": Tuning(METIS, "monotone", 10),
+    "BURGERS": Tuning(METIS, "adaptive", 1),
+    "RADIATION": Tuning(METIS, "adaptive", 10),
 }
 
 
@@ -122,19 +136,19 @@ def restated(name: str, size: int) -> tuple[Nlp, dict[str, Any]]:
     return Nlp(problem.x, problem.f, problem.c, 0, lower, upper, 0, 0), problem.settings
 
 
-def trajectory(name: str, size: int) -> tuple[Nlp, dict[str, Any]]:
+def tuned(name: str, size: int) -> tuple[Nlp, dict[str, Any]]:
     tuning = TUNINGS[name]
     return twin.state(name, size), {
         "mumps_pivot_order": tuning.ordering,
         "mumps_permuting_scaling": 0,
         "mu_strategy": tuning.barrier_rule,
-        "obj_scaling_factor": tuning.objective_factor(size),
+        "obj_scaling_factor": tuning.objective_factor(size ** cases.DIMENSIONS.get(name, 1)),
     }
 
 
 def solve(name: str, size: int) -> Record:
     startup = casadi_peer.start("ipopt")
-    nlp, settings = (trajectory if name in TUNINGS else restated)(name, size)
+    nlp, settings = (tuned if name in TUNINGS else restated)(name, size)
     # The gradient of the Lagrangian serves only sensitivities, and would cost Ipopt memory.
     options = {"ipopt": settings | {"print_level": 0, "sb": "yes"}, "no_nlp_grad": True}
     solution, stats, record = casadi_peer.run("ipopt", nlp, options)

@@ -69,9 +69,9 @@ def ladder(text: str) -> list[int]:
 
 def resized(case: Case, factor: float) -> int:
     """The size with about `factor` times the unknowns."""
-    if case.problem not in cases.CUBES:
+    if case.problem not in cases.DIMENSIONS:
         return max(round(case.size * factor), 3)
-    return max(round((case.size - 2) * factor ** (1 / 3)), 1) + 2
+    return max(round((case.size - 2) * factor ** (1 / cases.DIMENSIONS[case.problem])), 1) + 2
 
 
 def plan(study: str, case: Case, settings: argparse.Namespace) -> list[tuple[int, int]]:

@@ -1,4 +1,4 @@
-"""The part of `ptr.Model` that the trajectory problems use, on CasADi.
+"""The part of `ptr.Model` that the field problems use, on CasADi.
 
 With it, one statement of a problem serves both ptr and Ipopt.
 """
@@ -6,8 +6,10 @@ With it, one statement of a problem serves both ptr and Ipopt.
 import functools
 import math
 import operator
-import runpy
+import sys
+import types
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +19,7 @@ import numpy as np
 import ptr
 from studies.benchmarks.casadi_peer import Nlp
 
+_FAMILIES = ("trajectory", "stationary", "evolving")
 _ARITHMETIC = {
     np.add: operator.add,
     np.subtract: operator.sub,
@@ -59,8 +62,12 @@ class Array:
             return self.column
         return self.column[np.broadcast_to(self._numbering(), shape).ravel().tolist()]
 
-    def sum(self) -> "Array":
-        return Array(casadi.sum1(self.column), ())
+    def sum(self, axis: int | None = None) -> "Array":
+        if axis is None:
+            return Array(casadi.sum1(self.column), ())
+        return functools.reduce(
+            operator.add, (self[(slice(None),) * axis + (k,)] for k in range(self.shape[axis]))
+        )
 
     def __array_ufunc__(self, ufunc: np.ufunc, _method: str, *operands: Any) -> "Array":
         shapes = (one.shape if isinstance(one, Array) else np.shape(one) for one in operands)
@@ -94,7 +101,7 @@ def _column(value: Any, shape: tuple[int, ...]) -> Any:
 
 
 class Model:
-    """Takes the calls of `ptr.Model`, and ignores names."""
+    """Takes the calls of `ptr.Model`, and ignores names and states."""
 
     def __init__(self) -> None:
         self._symbols: list[Any] = []
@@ -107,10 +114,12 @@ class Model:
         shape: Any = (),
         *,
         start: Any = 0.0,
-        lower: Any = -math.inf,
-        upper: Any = math.inf,
+        lower: Any = None,
+        upper: Any = None,
         name: str = "x",
+        state: bool = False,
     ) -> Array:
+        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
         values = [np.broadcast_to(value, shape) for value in (start, lower, upper)]
         shape, size = values[0].shape, values[0].size
         unknowns = np.arange(self._values.shape[1], self._values.shape[1] + size).reshape(shape)
@@ -118,8 +127,17 @@ class Model:
         self._symbols.append(casadi.MX.sym(name, size))
         return Array(self._symbols[-1], shape, unknowns)
 
-    def index(self, length: int) -> Any:
-        return np.arange(length, dtype=float)
+    def index(self, shape: Any) -> Any:
+        return (
+            np.indices(shape, float) if isinstance(shape, tuple) else np.arange(shape, dtype=float)
+        )
+
+    def scatter_add(self, length: int, index: Any, values: Array) -> Array:
+        pattern = casadi.Sparsity.triplet(length, index.size, index.ravel(), range(index.size))
+        return Array(casadi.DM(pattern, 1.0) @ values.column, (length,))
+
+    def bound(self, entries: Array, *, upper: Any) -> None:
+        self._values[2, entries.unknowns] = upper
 
     def start(self, entries: Array, value: Any) -> None:
         self._values[0, entries.unknowns] = value
@@ -144,11 +162,14 @@ class Model:
 
 @functools.cache
 def statements() -> dict[str, Any]:
-    """The names in `ptr.problems.trajectory`.
+    """The names in the modules that state the field problems.
 
-    Importing its package would start MPI, and load a second MUMPS and BLAS beside the peer's own.
+    Importing their package would start MPI, and load a second MUMPS and BLAS beside the peer's own.
     """
-    return runpy.run_path(str(Path(ptr.__file__).parent / "problems" / "trajectory.py"))
+    package = sys.modules["statements"] = types.ModuleType("statements")
+    package.__path__ = [str(Path(ptr.__file__).parent / "problems")]
+    modules = (import_module(f"statements.{name}") for name in _FAMILIES)
+    return {name: value for module in modules for name, value in vars(module).items()}
 
 
 def state(name: str, size: int) -> Nlp:

@@ -1,7 +1,7 @@
 """The Krylov method, in the place of a factorisation, and what it may spend."""
 
 import math
-import os
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,7 +11,7 @@ from ptr.linalg.backends.full_space.preconditioner import Preconditioner
 from ptr.linalg.backends.krylov import Krylov
 from ptr.linalg.backends.mumps import MumpsFailure
 from ptr.model.nlp import Nlp
-from ptr.runtime.matrices import shell
+from ptr.runtime.matrices import Product, shell
 from ptr.runtime.sparsity import stored_values
 from ptr.runtime.vectors import Array, dots, plain
 
@@ -50,8 +50,9 @@ class FullSpace(Factors):
         self._b = self.keep(plain((self._n + nlp.rows.getLocalSize(), None), nlp.run.comm))
         self._x, self._guess, self._work = (self.new_vector(self._b) for _ in range(3))
         self._debt, self._spent, self._longest = 0.0, 0, 0
-        settings = {"ksp_max_it": int(min(max(_ANALYSIS * worth, _FEWEST), _MOST))}
-        product, inverse = self._preconditioned_product, None
+        settings: dict[str, Any] = {"ksp_max_it": int(min(max(_ANALYSIS * worth, _FEWEST), _MOST))}
+        product: Product = self._preconditioned_product
+        inverse, self._size = None, 0.0
         if self._definite:
             product, inverse = self._product, self._precondition
             settings |= {"ksp_type": "cg", "ksp_norm_type": "natural"}
@@ -131,7 +132,7 @@ class FullSpace(Factors):
         self._correction(self._top, self._bottom, out.array)
 
     def solve(
-        self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec, *, rough: bool
+        self, top: PETSc.Vec, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec, *, rough: bool = False
     ) -> bool:
         solver, rtol, self.refuted = self._solver, _ROUGH if rough else _ACCURATE, False
         if self._definite:
@@ -146,9 +147,6 @@ class FullSpace(Factors):
         self.refuted |= solver.reason in _INDEFINITE
         self._spent += solver.ksp.getIterationNumber() * self._preconditioner.cycles
         self._longest = max(self._longest, solver.ksp.getIterationNumber())
-        os.environ.get("V") and self._run.say(
-            f"    its {solver.ksp.getIterationNumber()} {solver.reason} ref {self.refuted} worth {self._worth:.0f}"
-        )
         return solved and not self.refuted
 
     def _gmres(self, top: PETSc.Vec, bottom: PETSc.Vec, rtol: float) -> bool:

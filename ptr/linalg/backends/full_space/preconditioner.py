@@ -177,7 +177,7 @@ class Preconditioner(Owner):
         return self.operator.cycles if self.operator else 1
 
     def add_cycle(self) -> None:
-        """A large G magnifies the error of those solves. Other causes of slowness it cannot cure."""
+        """A large G magnifies the error of those solves. Boundary control is slow regardless."""
         if self.operator is not None and self._distributed:
             self.operator.add_cycle()
 

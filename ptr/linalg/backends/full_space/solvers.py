@@ -71,7 +71,7 @@ class Cycle(StateSolver):
             rows = (first + np.flatnonzero(fields == label)).astype(PETSc.IntType)
             self._splits.append((str(number), self.keep(PETSc.IS().createGeneral(rows, comm))))
         if not anywhere(
-            comm, len(fields) % len(labels) or fields != np.resize(labels, len(fields))
+            comm, not np.array_equal(fields, np.tile(labels, len(fields) // len(labels)))
         ):
             matrix.setBlockSize(len(labels))
         elif not overridden(run, "state_"):
