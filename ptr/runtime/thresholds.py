@@ -53,7 +53,7 @@ class Thresholds:
         2000,
         "variables plus constraints",
         "MUMPS factors every KKT matrix, and pivots",
-        "A chain is factored stage by stage",
+        "A chain is factored stage by stage. Without MUMPS, `discrete_problem` takes its place",
     )
     second_order: float = _switch(
         5000,
@@ -65,7 +65,8 @@ class Thresholds:
         10_000,
         "variables plus constraints",
         "A PDE's KKT matrix is factored, or `auto` works in the reduced space",
-        "`auto` chooses `interior`, which iterates in the full space if that costs less",
+        "`auto` chooses `interior`, which iterates in the full space if that costs less. Without"
+        " MUMPS, `discrete_problem` takes its place",
     )
     least_squares_multipliers: float = _switch(
         20_000,

@@ -95,15 +95,16 @@ class KktSolver(Owner):
 
     def _analyse(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Factors | None:
         """A long and narrow grid is a chain too. One in three dimensions is never narrow."""
-        graph = None
+        run = self._run
         if self._may_iterate and hessian is not None:
             graph = growth(hessian, jacobian)
             self._general.adapt(graph)
             self.on_grid = graph.is_grid
-        chain = None if graph and graph.is_solid else chain_factors(self._run, hessian, jacobian)
-        if chain is not None or graph is None:
-            return chain
-        return full_space(self._nlp, hessian, jacobian, graph)
+            chain = None if graph.is_solid else chain_factors(run, hessian, jacobian, rival=True)
+            found = chain or full_space(self._nlp, hessian, jacobian, graph)
+            if found or run.has("mumps"):
+                return found
+        return chain_factors(run, hessian, jacobian)
 
     def _use_general(self) -> None:
         if self._is_special:

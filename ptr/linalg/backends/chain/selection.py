@@ -24,36 +24,39 @@ _LARGEST_GATHERED = 5_000_000  # unknowns, which take about 2 GB on the first ra
 
 def may_be_chain(run: Run, n: int, m: int) -> bool:
     """Whether the options and the problem's size leave it to the sparsity."""
-    if run.options.kkt == "auto" and (
-        n + m <= run.thresholds.general_kkt or is_kkt_solver_given(run)
-    ):
+    least = run.thresholds.general_kkt if run.has("mumps") else run.thresholds.discrete_problem
+    if run.options.kkt == "auto" and (n + m <= least or is_kkt_solver_given(run)):
         return False
     return run.options.kkt in ("auto", "chain") and m <= n and is_readable()
 
 
-def chain_factors(run: Run, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Factors | None:
-    """Factors that go stage by stage, if those are the better ones. Collective."""
+def chain_factors(
+    run: Run, hessian: PETSc.Mat | None, jacobian: PETSc.Mat, *, rival: bool = False
+) -> Factors | None:
+    """Factors that go stage by stage, if better than MUMPS's or another `rival`. Collective."""
     m, n = jacobian.getSize()
     if not may_be_chain(run, n, m):
         return None
-    stages = Stages(hessian, jacobian)
+    stages, rival = (
+        Stages(hessian, jacobian),
+        (rival or run.has("mumps")) and run.options.kkt == "auto",
+    )
     separators, neighbours = stages.interface()
     # The coarse system is a chain only if the ranks form one. Otherwise it may fill in.
     most = _MOST_SEPARATORS if neighbours <= _NEIGHBOURS else 2 * _MOST_SEPARATORS // run.comm.size
-    if separators <= most and (found := _if_narrow(run, stages, run.comm.size)):
+    if separators <= most and (found := _if_narrow(run, stages, run.comm.size, rival)):
         return found
     if run.comm.size == 1 or n + m > _LARGEST_GATHERED:
         return None
     gathering = Gathering(hessian, jacobian)
-    if found := _if_narrow(run, Stages(gathering.hessian, gathering.jacobian), 1):
+    if found := _if_narrow(run, Stages(gathering.hessian, gathering.jacobian), 1, rival):
         return GatheredFactors(gathering, found)
     gathering.destroy()
     return None
 
 
-def _if_narrow(run: Run, stages: Stages, ranks: int) -> ChainFactors | None:
+def _if_narrow(run: Run, stages: Stages, ranks: int, rival: bool) -> ChainFactors | None:
     key, work = stages.order()
     front = math.sqrt(maxima(run.comm, [work])[0])
-    alternative = run.has("mumps") and run.options.kkt == "auto"
-    widest = min(_EVEN_FRONT * math.sqrt(ranks), _WIDEST_FRONT) if alternative else _WIDEST_FRONT
+    widest = min(_EVEN_FRONT * math.sqrt(ranks), _WIDEST_FRONT) if rival else _WIDEST_FRONT
     return ChainFactors(run, stages, key) if front <= widest else None

@@ -29,7 +29,7 @@ def may_iterate(run: Run, n: int, m: int) -> bool:
     if run.options.kkt != "auto":
         return run.options.kkt == "full-space"
     sizes = run.thresholds
-    least = sizes.direct_kkt if run.has("mumps") else sizes.general_kkt
+    least = sizes.direct_kkt if run.has("mumps") else sizes.discrete_problem
     return n + m > least and m <= n and not is_kkt_solver_given(run)
 
 

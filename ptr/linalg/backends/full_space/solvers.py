@@ -91,7 +91,9 @@ class Cycle(StateSolver):
             matrices.append(self._transposed)
         while len(self._sides) < len(matrices):
             comm, splits = self._matrix.getComm(), self._splits
-            solver = Krylov(self._run, "state_", self._settings, comm=comm, splits=splits)
+            # Smoothed aggregation assumes symmetry, and diverges on strong convection.
+            plain = {} if symmetric or self._run.has("hypre") else {"pc_gamg_agg_nsmooths": 0}
+            solver = Krylov(self._run, "state_", self._settings | plain, comm=comm, splits=splits)
             self._sides.append(self.keep(solver))
         for solver, matrix in zip(self._sides, matrices, strict=False):
             solver.set_up(matrix, lasting=True)
