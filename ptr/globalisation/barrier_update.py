@@ -99,6 +99,10 @@ class BarrierUpdate:
             self.decrease()
         state.iterations += 1
 
+    def hold(self, errors: BarrierErrors) -> None:
+        """Instead of `update`: the next step only centres the point."""
+        self._state.mu, self._state.free = errors.mean, False
+
     def record(self, reach: float) -> None:
         """Takes the fraction of a primal-dual step that the bounds allowed."""
         self._state.jammed = self._state.jammed + 1 if reach < _JAMMED else 0

@@ -17,6 +17,7 @@ _CLEARLY_CHAIN, _CLEARLY_SOLID = 1.2, 2.8  # dimensions that more steps would no
 _CROWDED = 0.2  # of the variables: beyond it, the boundaries stop the growth
 _GRID, _SOLID = 1.6, 2.5  # dimensions: boundaries make those measured lower than 2 and 3
 _CUT = 0.25  # the best cut is half of the shell around half of the variables
+_SLICES = 4  # of a strip, in the shell that one step adds: two cells at each end
 _WIDE = 0.25  # of the rows: fewer wide ones are a border
 _SAMPLED_ROWS, _BAND = 20, 40  # a grid whose rows span fewer columns is a narrow chain
 
@@ -26,10 +27,12 @@ class Growth:
     """Attributes:
     dimension: The power of the distance with which the variables within it grow.
     separator: About how many unknowns of the KKT matrix cut its graph in two.
+    least_front: How many a band around it holds at least, however narrow it is far from here.
     """
 
     dimension: float
     separator: float
+    least_front: float = 0.0
 
     @property
     def is_grid(self) -> bool:
@@ -73,16 +76,16 @@ def growth(hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Growth:
             volumes.append(sums(comm, [np.count_nonzero(reached)])[0])
             near, far = steps // 2 + _OFFSET, steps + _OFFSET
             dimension = math.log(volumes[steps] / volumes[steps // 2]) / math.log(far / near)
-            crowded, clear = (
-                volumes[-1] > _CROWDED * n,
-                not _CLEARLY_CHAIN < dimension < _CLEARLY_SOLID,
-            )
+            crowded = volumes[-1] > _CROWDED * n
+            clear = not _CLEARLY_CHAIN < dimension < _CLEARLY_SOLID
             if steps >= _FEWEST_STEPS and (crowded or clear):
                 break
     dimension = max(dimension, 3.0 if crowded and steps == _FEWEST_STEPS else 1.0)
 
     radius = far * (0.5 * n * _SEEDS / volumes[-1]) ** (1 / dimension)
-    return Growth(dimension, min(_CUT * dimension * n / radius, n))
+    shell = (volumes[-1] - volumes[-2]) / _SEEDS * sum(jacobian.getSize()) / n
+    least_front = shell / _SLICES * (dimension > _GRID)
+    return Growth(dimension, min(_CUT * dimension * n / radius, n), least_front)
 
 
 def _weights(vector: PETSc.Vec, kept: Array) -> Array:

@@ -1,5 +1,6 @@
 """What the supervisor needs of a method."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -19,13 +20,18 @@ class KktErrors:
     """How far the current point is from passing the stopping test, so that nothing is over-solved.
 
     Attributes:
-        infeasibility, stationarity: Multiples of what the test allows.
+        infeasibility, stationarity, complementarity: Multiples of what the test allows.
         gap: The sum of complementarity products that it allows, in the method's scaling.
     """
 
     infeasibility: float
     stationarity: float
     gap: float
+    complementarity: float = math.inf
+
+    @property
+    def lacks_only_feasibility(self) -> bool:
+        return max(self.stationarity, self.complementarity) <= 1 < self.infeasibility
 
 
 class Method(Owner, ABC):

@@ -168,7 +168,9 @@ class Interior(Method):
         at = (self._smooth, self.current.y, self._update.mu)
         residuals = BarrierErrors(*self._z.errors(*at, inexact=self._newton.is_inexact))
         self._lookahead.compare(residuals)
-        if count:
+        if count and self._newton.is_inexact and errors.lacks_only_feasibility:
+            self._update.hold(residuals)  # each fall of mu would bring a step, and its error
+        elif count:
             floor = min(_GAP_SHARE * errors.gap / count, _TOLERANCE_SHARE * self.options.tol)
             self._update.update(residuals, floor)
             self._follow_parameter()

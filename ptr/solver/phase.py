@@ -80,7 +80,9 @@ class Phase(Owner):
         if not self.nlp.n:
             return Status.INFEASIBLE
         gap = verdict.gap * self.scaling.objective_factor
-        return self.method.iterate(KktErrors(verdict.infeasibility, verdict.stationarity, gap))
+        return self.method.iterate(
+            KktErrors(verdict.infeasibility, verdict.stationarity, gap, verdict.complementarity)
+        )
 
     def persist(self, archive: Archive) -> None:
         self.termination.persist(archive)

@@ -12,6 +12,7 @@ from ptr.solver.transitions import Event
 
 _POLISHING = 3  # Newton steps after the test has passed: more would add no digit
 _NEARER = 0.95  # the share of the violation to get below, for that to count as progress
+_MORE_OPTIMAL = 0.5  # the same for the optimality error, which may lead while the violation waits
 _FAR_OUT = 1e-12  # of |x|: the violation that rounding alone gives constraints that once held
 
 
@@ -19,16 +20,18 @@ _FAR_OUT = 1e-12  # of |x|: the violation that rounding alone gives constraints 
 class _State:
     """Attributes:
     polishing: Iterations since the stopping test first passed.
-    mark, waited: The violation to beat, and the iterations spent on that.
+    mark, optimality, waited: The violation and the optimality error to beat, and the iterations
+        spent on that.
     """
 
     polishing: int = 0
     mark: float = math.inf
+    optimality: float = math.inf
     waited: int = 0
 
 
 class Termination:
-    """`patience` is the iterations that a phase may take without getting nearer to feasibility."""
+    """`patience` is the iterations that a phase may take without getting nearer to a solution."""
 
     def __init__(self, options: Options, patience: float, *, restoring: bool) -> None:
         self._options, self._patience, self._restoring = options, patience, restoring
@@ -46,6 +49,9 @@ class Termination:
         state.waited += 1
         if verdict.feasible or verdict.violation < _NEARER * state.mark:
             state.mark, state.waited = math.inf if verdict.feasible else verdict.violation, 0
+            state.optimality = verdict.optimality
+        elif not self._restoring and verdict.optimality < _MORE_OPTIMAL * state.optimality:
+            state.optimality, state.waited = verdict.optimality, 0
 
     def event(self, verdict: Verdict, x: PETSc.Vec, *, was_feasible: bool) -> Event | None:
         """`was_feasible` tells whether any point so far was. Collective."""

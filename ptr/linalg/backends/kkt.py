@@ -100,7 +100,7 @@ class KktSolver(Owner):
             graph = growth(hessian, jacobian)
             self._general.adapt(graph)
             self.on_grid = graph.is_grid
-            chain = None if graph.is_solid else chain_factors(run, hessian, jacobian, rival=True)
+            chain = None if graph.is_solid else chain_factors(run, hessian, jacobian, graph)
             found = chain or full_space(self._nlp, hessian, jacobian, graph)
             if found or run.has("mumps"):
                 return found

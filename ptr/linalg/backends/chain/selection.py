@@ -10,6 +10,7 @@ from ptr.linalg.backends.chain.gathered import GatheredFactors, Gathering
 from ptr.linalg.backends.chain.structure import Stages
 from ptr.linalg.backends.factors import Factors
 from ptr.linalg.backends.krylov import is_kkt_solver_given
+from ptr.linalg.growth import Growth
 from ptr.runtime.run import Run
 from ptr.runtime.vectors import maxima
 
@@ -31,32 +32,35 @@ def may_be_chain(run: Run, n: int, m: int) -> bool:
 
 
 def chain_factors(
-    run: Run, hessian: PETSc.Mat | None, jacobian: PETSc.Mat, *, rival: bool = False
+    run: Run, hessian: PETSc.Mat | None, jacobian: PETSc.Mat, graph: Growth | None = None
 ) -> Factors | None:
-    """Factors that go stage by stage, if better than MUMPS's or another `rival`. Collective."""
-    m, n = jacobian.getSize()
-    if not may_be_chain(run, n, m):
+    """Factors that go stage by stage, if they are the cheapest. Collective.
+
+    With a `graph`, the Krylov method is a rival as MUMPS is.
+    """
+    (m, n), ranks = jacobian.getSize(), run.comm.size
+    rival = (graph is not None or run.has("mumps")) and run.options.kkt == "auto"
+    widest = [min(_EVEN_FRONT * math.sqrt(k), _WIDEST_FRONT) for k in (ranks, 1)]
+    shared, alone = widest if rival else (_WIDEST_FRONT, _WIDEST_FRONT)
+    least = graph.least_front if graph else 0.0
+    if not may_be_chain(run, n, m) or least > shared:
         return None
-    stages, rival = (
-        Stages(hessian, jacobian),
-        (rival or run.has("mumps")) and run.options.kkt == "auto",
-    )
+    stages = Stages(hessian, jacobian)
     separators, neighbours = stages.interface()
     # The coarse system is a chain only if the ranks form one. Otherwise it may fill in.
-    most = _MOST_SEPARATORS if neighbours <= _NEIGHBOURS else 2 * _MOST_SEPARATORS // run.comm.size
-    if separators <= most and (found := _if_narrow(run, stages, run.comm.size, rival)):
+    most = _MOST_SEPARATORS if neighbours <= _NEIGHBOURS else 2 * _MOST_SEPARATORS // ranks
+    if separators <= most and (found := _if_narrow(run, stages, shared)):
         return found
-    if run.comm.size == 1 or n + m > _LARGEST_GATHERED:
+    if ranks == 1 or n + m > _LARGEST_GATHERED or least > alone:
         return None
     gathering = Gathering(hessian, jacobian)
-    if found := _if_narrow(run, Stages(gathering.hessian, gathering.jacobian), 1, rival):
+    if found := _if_narrow(run, Stages(gathering.hessian, gathering.jacobian), alone):
         return GatheredFactors(gathering, found)
     gathering.destroy()
     return None
 
 
-def _if_narrow(run: Run, stages: Stages, ranks: int, rival: bool) -> ChainFactors | None:
+def _if_narrow(run: Run, stages: Stages, widest: float) -> ChainFactors | None:
     key, work = stages.order()
     front = math.sqrt(maxima(run.comm, [work])[0])
-    widest = min(_EVEN_FRONT * math.sqrt(ranks), _WIDEST_FRONT) if rival else _WIDEST_FRONT
     return ChainFactors(run, stages, key) if front <= widest else None

@@ -18,10 +18,10 @@ from ptr.runtime.vectors import Array, dots, plain
 # Relative errors, in the energy norm: of a predictor, and of a step.
 _ROUGH, _ACCURATE = 1e-2, 1e-5
 _USABLE = 1e-1  # a step with this error still gains a digit
-_SMOOTHINGS, _CONTRACTION = (
-    3,
-    0.5,
-)  # the most cycles, and what each must gain
+_SMOOTHINGS, _CONTRACTION = 3, 0.5  # the most cycles, and what each must gain
+# An iteration that keeps this much of a residual below this share of the largest has met rounding.
+_STAGNANT, _ROUNDED = 0.99, 1e-12
+_REFINEMENTS = 1  # a fresh start from such a solution gains as many digits again
 # GMRES keeps as many vectors as fit into 400 MB on a rank, since a restart forgets the outliers.
 _SHORTEST_RESTART, _LONGEST_RESTART, _BASIS_ENTRIES = 30, 200, 5e7
 _PATIENCE = 40  # iterations without a digit: with negative curvature, GMRES stagnates
@@ -72,12 +72,16 @@ class FullSpace(Factors):
         rtol, _, _, most = ksp.getTolerances()
         if not math.isfinite(residual):
             return int(_REASONS.DIVERGED_NANORINF)
+        before, self._residual = self._residual if iteration > 1 else math.inf, residual
+        self._largest = max(self._largest, residual)
         doubtful = self._preconditioner.may_be_indefinite and iteration % _PATIENCE == 0
         if iteration and (doubtful or residual <= rtol * self._size):
             ksp.buildSolution(self._work).axpy(1.0, self._guess)
             self._size = self._work.norm()
         if residual <= rtol * self._size:
             return int(_REASONS.CONVERGED_RTOL)
+        if _STAGNANT * before < residual < _ROUNDED * self._largest:
+            return int(_REASONS.DIVERGED_BREAKDOWN)
         if iteration and doubtful and residual > _USABLE * self._size:
             return int(_REASONS.DIVERGED_INDEFINITE_MAT)  # the likely cause, and a shift cures both
         return int(_REASONS.DIVERGED_MAX_IT if iteration >= most else _REASONS.ITERATING)
@@ -89,6 +93,7 @@ class FullSpace(Factors):
     def factor(self, diagonals: Diagonals) -> Inertia:
         """It presumes the inertia to be right, until a solution has negative curvature."""
         self._diagonals, self.refuted, self._predicted = diagonals, False, False
+        self._largest = self._residual = 0.0
         if self._longest > _SLOW * math.sqrt(self._preconditioner.cycles):
             self._preconditioner.add_cycle()
         self._debt = max(self._debt + self._spent - self._worth, 0.0)
@@ -136,22 +141,30 @@ class FullSpace(Factors):
     ) -> bool:
         solver, rtol, self.refuted = self._solver, _ROUGH if rough else _ACCURATE, False
         if self._definite:
-            solved = solver.solve(top, d, rtol)
+            solved = self._iterate(top, d, rtol)
         else:
-            solved = self._gmres(top, bottom, rtol)
+            for refinements in range(1 + _REFINEMENTS):
+                solved = self._gmres(top, bottom, rtol, warm=self._predicted or refinements > 0)
+                if solver.reason != _REASONS.DIVERGED_BREAKDOWN:
+                    break
             self._predicted = solved and rough
             self._unweigh(self._guess, d, y)
             if solved and not rough:
                 self._smooth(bottom, d, y)
             self.refuted = solved and self._curves_down(bottom, d, y)
         self.refuted |= solver.reason in _INDEFINITE
-        self._spent += solver.ksp.getIterationNumber() * self._preconditioner.cycles
-        self._longest = max(self._longest, solver.ksp.getIterationNumber())
         return solved and not self.refuted
 
-    def _gmres(self, top: PETSc.Vec, bottom: PETSc.Vec, rtol: float) -> bool:
-        """Leaves the solution in `_guess`. A corrector starts from its predictor."""
-        if self._predicted:
+    def _iterate(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> bool:
+        solved = self._solver.solve(b, x, rtol)
+        iterations = self._solver.ksp.getIterationNumber()
+        self._spent += iterations * self._preconditioner.cycles
+        self._longest = max(self._longest, iterations)
+        return solved
+
+    def _gmres(self, top: PETSc.Vec, bottom: PETSc.Vec, rtol: float, *, warm: bool) -> bool:
+        """Leaves the solution in `_guess`, from which a corrector or a refinement starts."""
+        if warm:
             self._unweigh(self._guess, self._d, self._y)
             self._whole_product(self._d, self._y)
             self._top.aypx(-1.0, top)
@@ -161,10 +174,11 @@ class FullSpace(Factors):
             self._guess.zeroEntries()
         self._correction(top, bottom, self._b.array)
         self._size = self._guess.norm() + self._b.norm()
-        solved = self._solver.solve(self._b, self._x, rtol)
+        solved = self._iterate(self._b, self._x, rtol)
         self._guess.axpy(1.0, self._x)
         usable = self._solver.ksp.getResidualNorm() < _USABLE * self._guess.norm()
-        return solved or (usable and math.isinf(self._worth))
+        rounded = self._solver.reason == _REASONS.DIVERGED_BREAKDOWN
+        return solved or (usable and (rounded or math.isinf(self._worth)))
 
     def _smooth(self, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec) -> None:
         """The PDE's operator magnifies a rough error, which a few cycles on the states remove."""
