@@ -50,6 +50,7 @@ class FullSpace(Factors):
         self._b = self.keep(plain((self._n + nlp.rows.getLocalSize(), None), nlp.run.comm))
         self._x, self._guess, self._work = (self.new_vector(self._b) for _ in range(3))
         self._debt, self._spent, self._longest = 0.0, 0, 0
+        self._largest = self._residual = 0.0  # since the last `factor`, and in the last iteration
         settings: dict[str, Any] = {"ksp_max_it": int(min(max(_ANALYSIS * worth, _FEWEST), _MOST))}
         product: Product = self._preconditioned_product
         inverse, self._size = None, 0.0
@@ -93,7 +94,7 @@ class FullSpace(Factors):
     def factor(self, diagonals: Diagonals) -> Inertia:
         """It presumes the inertia to be right, until a solution has negative curvature."""
         self._diagonals, self.refuted, self._predicted = diagonals, False, False
-        self._largest = self._residual = 0.0
+        self._largest = 0.0
         if self._longest > _SLOW * math.sqrt(self._preconditioner.cycles):
             self._preconditioner.add_cycle()
         self._debt = max(self._debt + self._spent - self._worth, 0.0)
