@@ -16,6 +16,7 @@ _HOMES = {
     "Progress": "runtime.progress",
     "Problem": "model.problem",
     "Model": "modelling",
+    "Table": "modelling",
     "Result": "solver.result",
     "solve": "solver.solve",
     "check_derivatives": "interfaces.derivative_check.checker",

@@ -34,7 +34,7 @@ def run(request: Request, comm: MPI.Intracomm) -> int:
         building = time.perf_counter() - began
         layout, owner = Layout(problem), stack.enter_context(Owner())
         outputs.check_layout(request, layout)
-        first = owner.keep(problem.start.copy()) if request.start else None
+        first = owner.keep(problem._exported(problem.start)) if request.start else None
         if request.start:
             with layout.in_file_order(first, store=True) as ordered:
                 start.read(request.start, ordered, layout.shape)
@@ -95,13 +95,13 @@ def _build(build: Any, stack: ExitStack, team: Team) -> Any:
 
 
 def _describe(request: Request, problem: Any, comm: MPI.Intracomm) -> dict[str, Any]:
-    jacobian, built_in = problem.jacobian_matrix, problems.PROBLEMS.get(request.problem.upper())
+    (n, m), built_in = problem._sizes(), problems.PROBLEMS.get(request.problem.upper())
     return {
         "problem": source.title(request.problem),
         "size": request.size or (built_in.default_size if built_in else None),
         "ranks": comm.size,
-        "n": problem.start.getSize(),
-        "m": 0 if jacobian is None else jacobian.getSize()[0],
+        "n": n,
+        "m": m,
     }
 
 

@@ -16,7 +16,7 @@ from ptr.runtime.errors import InputError
 
 class _Elements(Evaluated):
     def __init__(self, nlp: StandardForm, user: Evaluator, kind: str) -> None:
-        from ptr.hessians.partitioned import partitioned  # loads SymPy, which few solves need
+        from ptr.hessians.partitioned import partitioned  # loads the modelling layer
 
         super().__init__(nlp, self._assemble)
         self._user, self._elements = user, self.keep(partitioned(user.problem, kind))
@@ -28,7 +28,9 @@ class _Elements(Evaluated):
 
     def persist(self, archive: Archive) -> None:
         if archive.loading:
-            self._elements.restore(lambda name, out: archive.vector(f"elements.{name}", out))
+            elements = self._elements
+            restore = elements.restore if archive.version > 1 else elements.restore_version_1
+            restore(lambda name, out: archive.vector(f"elements.{name}", out))
             return
         for name, vector in self._elements.vectors().items():
             archive.vector(f"elements.{name}", vector)

@@ -16,18 +16,18 @@ from petsc4py import PETSc
 
 from ptr.model.problem import Problem
 from ptr.modelling.access import cut
+from ptr.modelling.calculus.kernels import Kernel, Pair
 from ptr.modelling.compiled import CompiledModel
 from ptr.modelling.declarations import check_count
-from ptr.modelling.derivatives import Pair, multipliers_of
 from ptr.modelling.evaluation import Chunk
-from ptr.modelling.exchange import transfer
-from ptr.modelling.kernels import Kernel
-from ptr.modelling.layout import FIXED
+from ptr.modelling.splitting.layout import FIXED
+from ptr.modelling.translation import Term
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import EPSILON, Array, comm_of
+from ptr.runtime.vectors import EPSILON, Array, comm_of, transfer
 
 Update = Callable[[Array, Array, Array, Array], None]
+_MATRICES = "partitioned_matrices"
 _GRADIENT_ERROR = 100 * EPSILON  # of a difference of two gradients
 _SMALLEST_COSINE = 1e-6  # between the two vectors whose product is a denominator
 
@@ -77,6 +77,7 @@ class _Elements:
         offset: Where this function's matrices begin in the saved vector.
     """
 
+    term: Term
     chunk: Chunk
     kernel: Kernel
     numbers: Array
@@ -98,9 +99,9 @@ class _Elements:
     def gradients(self, values: Array) -> Array:
         return self._stack(self.chunk.run(self.kernel.varying_slopes, values))
 
-    def positions(self) -> Array:
-        entries = len(self.matrices) ** 2
-        return (self.offset + entries * self._stack([self.numbers]) + np.c_[:entries]).ravel()
+    def positions(self, order: int, offset: int) -> Array:
+        """In a vector that holds matrices of this order for all elements, from an offset on."""
+        return (offset + order**2 * self._stack([self.numbers]) + np.c_[: order**2]).ravel()
 
     def _stack(self, tables: list[Any]) -> Array:
         return np.stack([np.broadcast_to(table, self.chunk.shape).ravel() for table in tables])
@@ -112,6 +113,7 @@ class Partitioned(Owner):
     def __init__(self, problem: CompiledModel, update: Update) -> None:
         evaluation, self._hessian = problem.elements()
         self._space, self._update, self._comm = evaluation.workspace, update, comm_of(problem.start)
+        self._evaluation = evaluation
         self._groups: list[_Elements] = []
         self._size = 0
         for share, chunks in evaluation.shares.items():
@@ -119,7 +121,7 @@ class Partitioned(Owner):
             for kernel in share.term.kernel.nonlinear_parts:
                 numbers = share.at.flat(box.shape)
                 self._groups += [
-                    _Elements(chunk, kernel, cut(numbers, chunk.span), self._size)
+                    _Elements(share.term, chunk, kernel, cut(numbers, chunk.span), self._size)
                     for chunk in chunks
                 ]
                 self._size += box.size * len(kernel.varying) ** 2
@@ -127,7 +129,7 @@ class Partitioned(Owner):
         pairs: dict[Chunk, set[Pair]] = {}
         for group in self._groups:
             pairs.setdefault(group.chunk, set()).update(pair for pair, _ in group.pairs())
-        if self._comm.allreduce(sum(bool(pairs[c] - c.kernel.curvatures.keys()) for c in pairs)):
+        if self._comm.allreduce(sum(bool(pairs[c] - set(c.kernel.curvatures)) for c in pairs)):
             self._hessian.lay_out(pairs)
         self._point = self.new_vector(problem.start)
         self._previous: Array | None = None  # the workspace's values at that point
@@ -144,7 +146,7 @@ class Partitioned(Owner):
                     self._learn(group, self._previous, self._space.values)
             x.copy(self._point)
             self._previous = self._space.values.copy()
-        multipliers = multipliers_of(y)
+        multipliers = self._evaluation.multipliers(y)
         entries = (
             (group.chunk, pair, group.chunk.weight(sigma, multipliers) * entry)
             for group in self._groups
@@ -167,10 +169,10 @@ class Partitioned(Owner):
         if not self._saved:
             check_count(self._size + 1, "entries of element matrices")
             matrices = self.keep(PETSc.Vec().createMPI(self._size + 1, comm=self._comm))
-            self._saved = {"partitioned_point": self._point, "partitioned_matrices": matrices}
+            self._saved = {"partitioned_point": self._point, _MATRICES: matrices}
         started = [float(self._previous is not None)]
         values = np.concatenate([*(group.matrices.ravel() for group in self._groups), started])
-        transfer(values, self._positions(), self._saved["partitioned_matrices"], store=True)
+        transfer(values, self._positions(), self._saved[_MATRICES], store=True)
         return dict(self._saved)
 
     def restore(self, load: Callable[[str, PETSc.Vec], object]) -> None:
@@ -179,16 +181,46 @@ class Partitioned(Owner):
             load(name, vector)
         positions = self._positions()
         values = np.empty(len(positions))
-        transfer(values, positions, self._saved["partitioned_matrices"], store=False)
+        transfer(values, positions, self._saved[_MATRICES], store=False)
         for group in self._groups:
             own, values = np.split(values, [group.matrices.size])
             group.matrices[...] = own.reshape(group.matrices.shape)
+        self._resume(started=values[-1])
+
+    def restore_version_1(self, load: Callable[[str, PETSc.Vec], object]) -> None:
+        """As `restore`. A stored matrix is added to that of an element with all its arguments."""
+        from ptr.hessians.element_migration import stored_elements  # SymPy is slow to import
+
+        load("partitioned_point", self._point)
+        size, found = 0, []
+        for share in self._evaluation.shares:
+            for arguments in stored_elements(share.term):
+                own = [group for group in self._groups if group.term is share.term]
+                fitting = [one for one in own if set(arguments) <= set(one.kernel.varying)]
+                home = min(
+                    (one.kernel for one in fitting), key=lambda k: len(k.varying), default=None
+                )
+                found += [(one, arguments, size) for one in fitting if one.kernel is home]
+                size += share.term.rows.size * len(arguments) ** 2
+        places = [group.positions(len(arguments), offset) for group, arguments, offset in found]
+        values = np.empty(sum(map(len, places)) + 1)
+        with Owner() as owner:
+            load(_MATRICES, stored := owner.keep(PETSc.Vec().createMPI(size + 1, comm=self._comm)))
+            transfer(values, np.concatenate([*places, [size]]), stored, store=False)
+        for (group, arguments, _), where in zip(found, places, strict=True):
+            own_values, values = np.split(values, [len(where)])
+            at = np.searchsorted(group.kernel.varying, arguments)
+            group.matrices[np.ix_(at, at)] += own_values.reshape(len(at), len(at), -1)
+        self._resume(started=values[-1])
+
+    def _resume(self, *, started: float) -> None:
         self._space.load(self._point)
-        self._previous = self._space.values.copy() if values[-1] else None
+        self._previous = self._space.values.copy() if started else None
 
     def _positions(self) -> Array:
         """The last entry says whether there has been a first point."""
-        return np.concatenate([*(group.positions() for group in self._groups), [self._size]])
+        places = (group.positions(len(group.matrices), group.offset) for group in self._groups)
+        return np.concatenate([*places, [self._size]])
 
 
 def partitioned(problem: Problem, kind: str) -> Partitioned:

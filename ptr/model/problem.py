@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from ptr.model.noise import Noise
 from ptr.runtime.errors import InputError
+from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import EPSILON, Array
 
 Vec: TypeAlias = PETSc.Vec
@@ -72,6 +73,8 @@ class Problem:
     linear: Array | bool = False
     fields: Array | None = None
     state_rows: PETSc.IS | None = None
+    _sense = 1  # or -1, if results report the negative of `objective`
+    _reordered = False  # whether `_exported` does more than copy
 
     def variable_name(self, index: int) -> str:
         """How messages call the variable of this global index, which this rank owns."""
@@ -85,6 +88,21 @@ class Problem:
         """For a problem that differences its own values, and so has measured their errors."""
         return None
 
-    def _lookup(self, key: Any, x: Vec, y: Vec, z: Vec, *, dual: bool) -> Array:
+    def _sizes(self) -> tuple[int, int]:
+        """The numbers of variables and of constraints that its user sees."""
+        jacobian = self.jacobian_matrix
+        return self.start.getSize(), 0 if jacobian is None else jacobian.getSize()[0]
+
+    def _exported(self, vector: Vec, *, rows: bool = False) -> Vec:
+        """A copy of a vector like x or c, in the user's order. A model may be solved in another."""
+        return vector.copy()
+
+    def _imported(
+        self, x: Vec | None, y: Vec | None, owner: Owner
+    ) -> tuple[Vec | None, Vec | None]:
+        """The user's point and multipliers, for the solver. `owner` keeps any new vectors."""
+        return x, y
+
+    def _lookup(self, key: Any, x: Vec, y: Vec, z: Vec, *, dual: bool, local: bool = False) -> Any:
         """The part of a solution that belongs to one of a model's variables or constraints."""
         raise InputError("only the result of a Model can be indexed: use result.x")

@@ -1,12 +1,12 @@
 """Problems stated as array expressions, with derived derivatives, partition and ghost exchange.
 
-`model` collects `expressions`. `terms` reduces each to element functions over index maps, which
-`kernels` differentiates. `layout` and `rows` number variables and constraints by stage.
-`evaluation` runs the kernels on a `workspace`, and `assembly` places their results in matrices.
-`compiled` presents all that as a Problem.
+`language` records what the user writes, and `model` collects it. `terms` and `translation` reduce
+each expression to element functions over index maps, which `calculus` differentiates. `splitting`
+shares variables and rows among the ranks. `evaluation` runs the element functions on a `workspace`,
+and `assembly` places their results in matrices. `compiled` presents all that as a Problem.
 """
 
-from ptr.modelling.functions import (
+from ptr.modelling.language.functions import (
     acos,
     acosh,
     asin,
@@ -25,10 +25,12 @@ from ptr.modelling.functions import (
     tan,
     tanh,
 )
+from ptr.modelling.language.tables import Table
 from ptr.modelling.model import Model
 
 __all__ = [
     "Model",
+    "Table",
     "acos",
     "acosh",
     "asin",

@@ -10,6 +10,7 @@ from ptr.modelling.maps import Shape
 from ptr.runtime.vectors import Array
 
 CHUNK = 16000  # entries: a kernel's temporaries stay in the cache, and below malloc's mmap limit
+_SHORTEST = 500  # with fewer, calling NumPy takes longer than its work
 
 
 class Strided:
@@ -108,10 +109,10 @@ def access(table: Array) -> Access:
     return Strided(first, table.shape, steps)
 
 
-def chunks(shape: Shape) -> Iterator[slice]:
-    """Cuts a box along its first axis."""
+def chunks(shape: Shape, bulk: int = 1) -> Iterator[slice]:
+    """Cuts a box along its first axis, into parts that are `bulk` times shorter than usual."""
     if prod(shape):
-        step = max(CHUNK // prod(shape[1:]), 1)
+        step = max(max(CHUNK // bulk, min(CHUNK, _SHORTEST)) // prod(shape[1:]), 1)
         for start in range(0, shape[0], step):
             yield slice(start, min(start + step, shape[0]))
 

@@ -1,36 +1,37 @@
 """A model as a Problem in its free variables."""
 
 from collections.abc import Iterable
-from functools import cache
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ptr.model.checks import check_layout
 from ptr.model.problem import Problem
-from ptr.modelling.declarations import Block, Constraint, Declaration, check_count, check_limits
+from ptr.modelling.declarations import Block, Constraint, Declaration, check_limits
 from ptr.modelling.derivatives import Hessian, Jacobian
 from ptr.modelling.evaluation import Evaluation
-from ptr.modelling.exchange import transfer
-from ptr.modelling.expressions import Expression, Variable, View
-from ptr.modelling.fields import field_numbers
-from ptr.modelling.layout import FIXED, Layout, Part
-from ptr.modelling.maps import Map
-from ptr.modelling.rows import RowPart, Rows
-from ptr.modelling.terms import Term
-from ptr.modelling.values import values_at
+from ptr.modelling.language.nodes import Parameter
+from ptr.modelling.language.values import values_at
+from ptr.modelling.lookups import Lookups
+from ptr.modelling.numbering import Numbering
+from ptr.modelling.splitting.fields import field_numbers
+from ptr.modelling.splitting.layout import Numbered
+from ptr.modelling.translation import Term
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
 from ptr.runtime.team import together
-from ptr.runtime.vectors import Array, maxima, plain
+from ptr.runtime.vectors import Array, maxima, plain, transfer
 
 
 class CompiledModel(Problem):
     """Later changes to the model do not reach it. Its matrices must not be changed by others.
 
+    Its callbacks and `start` are in the solver's numbering.
+
     Attributes:
-        blocks: The name, shape and offset of each variable in the natural order.
+        blocks: The name, shape and offset of each of the user's variables in the natural order.
     """
 
     def __init__(
@@ -39,16 +40,19 @@ class CompiledModel(Problem):
         declarations: list[Declaration],
         objective: list[Term] | None,
         constraints: list[Constraint],
+        parameters: list[Parameter],
+        sense: int,
     ) -> None:
         """Collective."""
-        self._comm, self._terms = comm, objective or []
-        _check_nonzeros(comm, self._terms, [term for one in constraints for term in one.terms])
-        self._layout = Layout(comm, declarations)
-        self._rows = Rows(self._layout, constraints)
-        self.blocks = [Block(one.name, one.shape, one.offset) for one in self._layout.parts]
-        self._owner = Owner()
+        self._comm, self._sense = comm, sense
+        self._numbering = numbering = Numbering(comm, declarations, objective or [], constraints)
+        self._layout, self._rows = numbering.layout, numbering.rows
+        self._reordered = numbering.differs
+        self._parts = list(numbering.user_layout.parts.values())
+        self.blocks = [Block(part.label, part.shape, part.offset) for part in self._parts]
+        self._lookups, self._owner = Lookups(numbering, parameters), Owner()
         try:
-            self._read_attributes(declarations)
+            self._read_attributes(numbering.declarations)
             self._read_limits()
             self._describe_rows()
             self._make_callbacks(has_objective=objective is not None)
@@ -58,7 +62,7 @@ class CompiledModel(Problem):
 
     def _read_attributes(self, declarations: list[Declaration]) -> None:
         size, total = self._layout.size, int(self._layout.ranges[-1])
-        start = self._owner.keep(plain((size, total), self._comm))
+        start = self._owner.keep(self._numbering.vector())
         super().__init__(start)
         given = {}
         with together(self._comm):
@@ -67,7 +71,7 @@ class CompiledModel(Problem):
                     given[name] = local = np.empty(size)
                     for declared in declarations:
                         part = self._layout.parts[declared.variable]
-                        part.store(getattr(declared, name).values(part.slabs), local)
+                        part.store(getattr(declared, name).values(part.region), local)
             if "start" in given:
                 self._require(np.isfinite(given["start"]), "a start that is not finite")
                 # A view that a traceback kept would delay the vector's destruction on one rank.
@@ -114,12 +118,14 @@ class CompiledModel(Problem):
 
     def _make_callbacks(self, *, has_objective: bool) -> None:
         keep = self._owner.keep
-        evaluation = keep(Evaluation(self._layout, self._rows, self._terms))
+        evaluation = keep(self._numbering.evaluation())
+        self._numbering.complete(evaluation, self.start)
         if has_objective:
             self.objective, self.gradient = evaluation.objective, evaluation.gradient
         if self._rows.ranges[-1]:
             jacobian = keep(Jacobian(evaluation, self._rows.ranges))
             self.constraints, self.jacobian_matrix = evaluation.constraints, jacobian.matrix
+            self.constraint_vector = keep(self._numbering.vector(rows=True))
             if any(term.kernel.varying for one in self._rows.parts for term in one.terms):
                 self.jacobian = jacobian.fill
         hessian = keep(Hessian(evaluation))
@@ -141,6 +147,7 @@ class CompiledModel(Problem):
         self.objective = self.gradient = self.constraints = self.jacobian = self.hessian = None
         self.lower = self.upper = self.constraint_lower = self.constraint_upper = None
         self._elements = self.x_scale = self.constraint_scale = self.fields = None
+        self.constraint_vector = None
         self.linear = False
 
     def variable_name(self, index: int) -> str:
@@ -149,12 +156,40 @@ class CompiledModel(Problem):
     def constraint_name(self, index: int) -> str:
         return _name(self._rows.parts.values(), index - self._rows.ranges[self._comm.rank])
 
+    def _sizes(self) -> tuple[int, int]:
+        numbering = self._numbering
+        return int(numbering.user_layout.ranges[-1]), int(numbering.user_rows.ranges[-1])
+
+    def _exported(self, vector: PETSc.Vec, *, rows: bool = False) -> PETSc.Vec:
+        return self._numbering.exported(vector, rows=rows)
+
+    def _imported(
+        self, x: PETSc.Vec | None, y: PETSc.Vec | None, owner: Owner
+    ) -> tuple[PETSc.Vec | None, PETSc.Vec | None]:
+        numbering = self._numbering
+        if not self._reordered or (x is None and y is None):
+            return x, y
+        for what, vector, like in (
+            ("the start", x, numbering.user_layout),
+            ("the multipliers' start", y, numbering.user_rows),
+        ):
+            template = owner.keep(plain((like.size, int(like.ranges[-1])), self._comm))
+            with together(self._comm):
+                if vector is not None:
+                    check_layout(what, "entries", vector.getSizes(), template)
+        x = self.start if x is None else owner.keep(numbering.imported(x))
+        y = None if y is None else owner.keep(numbering.imported(y, rows=True))
+        numbering.complete(self.elements()[0], x, y)
+        return x, y
+
     def natural(self, x: PETSc.Vec) -> PETSc.Vec:
-        """Collective. A new vector of all variables, in order of declaration, each in C order."""
-        parts = self._layout.parts.values()
-        values = np.concatenate([part.values(x.array_r, part.fixed).ravel() for part in parts])
+        """From the user's numbering: all variables in order of declaration, each in C order.
+
+        The vector is new. Collective.
+        """
+        tables = [part.values(x.array_r, part.fixed).ravel() for part in self._parts]
         vector = PETSc.Vec().createMPI(self._natural_size(), comm=self._comm)
-        transfer(values, self._natural_positions(), vector, store=True)
+        transfer(np.concatenate(tables), self._natural_positions(), vector, store=True)
         return vector
 
     def from_natural(self, vector: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -164,76 +199,24 @@ class CompiledModel(Problem):
         positions = self._natural_positions()
         values = np.empty(len(positions))
         transfer(values, positions, vector, store=False)
-        for part in self._layout.parts.values():
+        for part in self._parts:
             own, values = np.split(values, [part.numbers.size])
             part.store(own.reshape(part.numbers.shape), x.array)
 
     def _natural_size(self) -> int:
-        return sum(variable.size for variable in self._layout.parts)
+        return sum(part.variable.size for part in self._parts)
 
     def _natural_positions(self) -> Array:
-        runs = [
-            (variable.offset + part.slabs.start * part.width, part.numbers.size)
-            for variable, part in self._layout.parts.items()
-        ]
-        return np.concatenate([np.arange(at, at + size, dtype=PETSc.IntType) for at, size in runs])
+        return np.concatenate([part.flat() + part.offset for part in self._parts])
 
-    def _lookup(self, key: Any, x: PETSc.Vec, y: PETSc.Vec, z: PETSc.Vec, *, dual: bool) -> Array:
-        if isinstance(key, Constraint):
-            if key not in self._rows.parts:
-                raise InputError(f"{key.name} is not a constraint of the model that was solved")
-            return self._multipliers(key, y) if dual else self._body(key, x, y, z)
-        if not isinstance(key, Expression):
-            raise InputError("a result is indexed by a variable, or by what subject_to returned")
-        if dual and not isinstance(key.operands[0] if isinstance(key, View) else key, Variable):
-            raise InputError("only a variable, or what subject_to returned, has multipliers")
-
-        @cache
-        def whole(variable: Variable) -> Array:
-            if (part := self._layout.parts.get(variable)) is None:
-                raise InputError(f"{variable.name} is not a variable of the model that was solved")
-            own = (
-                self._bound_multipliers(part, x, y, z)
-                if dual
-                else part.values(x.array_r, part.fixed)
-            )
-            result = np.empty(variable.size)
-            self._comm.Allgatherv(own, (result, np.diff(part.cuts) * part.width))
-            return result.reshape(variable.shape)
-
-        return np.array(np.broadcast_to(values_at(key, Map.identity(key.shape), whole), key.shape))
-
-    def _body(self, constraint: Constraint, x: PETSc.Vec, y: PETSc.Vec, z: PETSc.Vec) -> Array:
-        return self._lookup(constraint.body, x, y, z, dual=False).reshape(constraint.shape)
-
-    def _multipliers(self, constraint: Constraint, y: PETSc.Vec) -> Array:
-        part, result = self._rows.parts[constraint], np.zeros(constraint.body.shape)
-        result[np.asarray(part.slabs, dtype=np.intp)] = y.array_r[part.numbers]
-        self._comm.Allreduce(MPI.IN_PLACE, result)
-        return result.reshape(constraint.shape)
-
-    def _bound_multipliers(self, part: Part, x: PETSc.Vec, y: PETSc.Vec, z: PETSc.Vec) -> Array:
-        """The solver never saw the fixed entries. Theirs follow from stationarity."""
-        if not self._comm.allreduce(len(part.fixed)):
-            return part.values(z.array_r, 0.0)
-        with Evaluation(self._layout, self._rows, self._terms) as evaluation:
-            slopes = evaluation.workspace.windows[part.variable].owned(evaluation.slopes(x, y))
-        return part.values(z.array_r, -slopes[part.numbers == FIXED])
+    def _lookup(
+        self, key: Any, x: PETSc.Vec, y: PETSc.Vec, z: PETSc.Vec, *, dual: bool, local: bool = False
+    ) -> Any:
+        return (self._lookups.local if local else self._lookups.whole)(key, (x, y, z), dual=dual)
 
 
-def _name(parts: Iterable[Part | RowPart], number: Any) -> str:
+def _name(parts: Iterable[Numbered], number: Any) -> str:
     for part in parts:
         for flat in np.flatnonzero(part.numbers == number):
             return part.name(int(flat))
     raise IndexError("this rank does not own that index")
-
-
-def _check_nonzeros(comm: MPI.Intracomm, objective: list[Term], constraints: list[Term]) -> None:
-    """From the shapes alone, before anything is allocated. PETSc counts them rank by rank."""
-    jacobian = sum(term.rows.size * len(term.kernel.slopes) for term in constraints)
-    hessian = sum(
-        term.rows.size * sum(1 if row == column else 2 for row, column in term.kernel.curvatures)
-        for term in objective + constraints
-    )
-    for name, count in (("Jacobian", jacobian), ("Hessian", hessian)):
-        check_count(count // comm.size, f"nonzeros of the {name} on one rank", "Use more ranks,")

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.modelling.expressions import Expression, Variable
-from ptr.modelling.maps import Map, Shape, restrict
-from ptr.modelling.terms import Term
-from ptr.modelling.values import values_at
+from ptr.modelling.language.expressions import Expression
+from ptr.modelling.language.nodes import Variable
+from ptr.modelling.language.values import values_at
+from ptr.modelling.maps import Map, Region, Shape, restrict
+from ptr.modelling.translation import Term
 from ptr.runtime.errors import InputError
 from ptr.runtime.vectors import Array
 
@@ -31,23 +32,18 @@ class Attribute:
         self._assignments.pop(at.key, None)  # a loop of re-solves must not pile them up
         self._assignments[at.key] = at, value
 
-    def values(self, slabs: range) -> Array:
-        """Over a range of the first axis. Not to be written to."""
-        grid = self._variable.grid
-        shape = (len(slabs), *grid[1:])
+    def values(self, region: Region) -> Array:
+        """Not to be written to."""
+        shape = tuple(map(len, region))
         result = np.broadcast_to(self._default, shape)
-        for at, value in self._assignments.values():
+        for at, value in self._assignments.values() if all(shape) else ():
             if at.key == self._variable.entries(Map.identity(self._variable.shape)).key:
-                part = Map.selecting(slabs, grid).broadcast(value.shape)
+                part = Map.over(region).broadcast(value.shape)
                 result = np.broadcast_to(values_at(value, part), shape)
-            elif (part := restrict(at, slabs)).size:
+            elif (part := restrict(at, region)).size:
                 result = result if result.flags.writeable else result.copy()
-                target = at.on(part).shifted(slabs.start)
                 given = values_at(value, part.broadcast(value.shape))
-                if target.regular:
-                    target.take(result)[...] = given
-                else:
-                    result.ravel()[np.broadcast_to(target.flat(shape), part.shape)] = given
+                at.on(part).within(region).put(result, given)
         return result
 
 

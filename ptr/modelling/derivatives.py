@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.modelling.access import Access, Strided, access
+from ptr.modelling.access import Access, Listed, Strided, access
 from ptr.modelling.assembly import Assembly, Band
+from ptr.modelling.calculus.kernels import Pair
 from ptr.modelling.evaluation import Chunk, Evaluation
-from ptr.modelling.layout import FIXED
+from ptr.modelling.splitting.layout import FIXED
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array
-
-Pair = tuple[int, int]
+from ptr.runtime.vectors import Array, anywhere
 
 
 class Jacobian(Owner):
@@ -32,18 +31,23 @@ class Jacobian(Owner):
                 varying[chunk] = [self._band(chunk, k, 1.0) for k in chunk.kernel.varying]
         bands = [band for band, _, _ in constant] + [b for some in varying.values() for b in some]
         self.matrix = self.keep(PETSc.Mat())
-        self._assembly = self.keep(Assembly(space, ranges, bands, self.matrix))
+        self._assembly = self.keep(
+            Assembly(space, ranges, evaluation.long_sums.foreign, bands, self.matrix)
+        )
         values = self._assembly.values
         for band, slope, shape in constant:
             band.slots.add(values, slope, shape)
         values[-1] = 0.0
-        self._slots = {chunk: [band.slots for band in some] for chunk, some in varying.items()}
-        self._bases = [
-            (slots, base.copy() if (base := slots.read(values)).any() else 0.0)
-            for some in self._slots.values()
-            for slots in some
-        ]
         self._assembly.finish()
+        self._assembly.outbox.fill(0.0)
+        sent = [band.is_sent for some in varying.values() for band in some]
+        self._sends = anywhere(space.layout.comm, any(sent))
+        self._slots = {chunk: [band.slots for band in some] for chunk, some in varying.items()}
+        written = [slots for some in self._slots.values() for slots in some]
+        written += [Listed(self._assembly.inbox)] * self._sends
+        self._bases = [
+            (slots, base.copy() if (base := slots.read(values)).any() else 0.0) for slots in written
+        ]
 
     def _band(self, chunk: Chunk, argument: int, slope: Any) -> Band:
         assert chunk.rows is not None
@@ -63,7 +67,7 @@ class Jacobian(Owner):
             slopes = chunk.run(chunk.kernel.varying_slopes, self._space.values)
             for slots, slope in zip(targets, slopes, strict=True):
                 slots.add(values, slope, chunk.shape)
-        self._assembly.finish()
+        self._assembly.finish(send=self._sends)
         return None if matrix is self.matrix else self.matrix
 
 
@@ -85,7 +89,9 @@ class Hessian(Owner):
         }
         every = [band for some in bands.values() for band in some.values()]
         ranges = self._space.layout.ranges
-        self._assembly = self.keep(Assembly(self._space, ranges, every, self.matrix))
+        self._assembly = self.keep(
+            Assembly(self._space, ranges, self._space.foreign, every, self.matrix)
+        )
         self._slots = {
             chunk: {pair: band.slots for pair, band in some.items()}
             for chunk, some in bands.items()
@@ -105,7 +111,7 @@ class Hessian(Owner):
     def fill(self, x: PETSc.Vec, sigma: float, y: PETSc.Vec, matrix: PETSc.Mat) -> PETSc.Mat | None:
         """Collective."""
         self._space.load(x)
-        return self.assemble(self._exact(sigma, multipliers_of(y)), matrix)
+        return self.assemble(self._exact(sigma, self._evaluation.multipliers(y)), matrix)
 
     def _exact(self, sigma: float, multipliers: Array) -> Iterable[tuple[Chunk, Pair, Any]]:
         for chunk in self._slots:
@@ -129,8 +135,3 @@ class Hessian(Owner):
                 self._slots[chunk][column, row].add(values, entry, chunk.shape)
         self._assembly.finish()
         return None if matrix is self.matrix else self.matrix
-
-
-def multipliers_of(y: PETSc.Vec | None) -> Array:
-    """A problem without constraints may be given none."""
-    return np.zeros(0) if y is None else y.array_r

@@ -7,15 +7,18 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.modelling.access import Access, access, chunks, cut
-from ptr.modelling.kernels import Function, Kernel
-from ptr.modelling.layout import Layout
-from ptr.modelling.maps import Shape
-from ptr.modelling.rows import Rows, Share, objective_share
-from ptr.modelling.terms import Term
-from ptr.modelling.values import values_at
+from ptr.modelling.calculus.kernels import Function, Kernel
+from ptr.modelling.language.values import values_at
+from ptr.modelling.maps import Map, Shape
+from ptr.modelling.splitting.layout import Layout
+from ptr.modelling.splitting.long_sums import LongSums
+from ptr.modelling.splitting.rows import Rows, Share
+from ptr.modelling.translation import Term
 from ptr.modelling.workspace import Workspace
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, sums
+
+_FEWEST_SLABS = 16  # a box with fewer is cut into chunks along its longest axis instead
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +44,18 @@ class Evaluation(Owner):
     """Every public method is collective."""
 
     def __init__(self, layout: Layout, rows: Rows, objective: list[Term]) -> None:
-        shares = [objective_share(layout, term) for term in objective]
-        shares += [part.share(term) for one, part in rows.parts.items() for term in one.terms]
+        self.long_sums = self.keep(LongSums(layout, rows))
+        shares = [Share(term, layout.partition.points(term)) for term in objective]
+        shares += [self.long_sums.share(one, term) for one in rows.parts for term in one.terms]
+        shares = list(map(_turned, shares))
         local = {share: share.term.on(share.at) for share in shares if share.at.size}
         leaves = [leaf for term in local.values() for leaf in term.leaves]
         self.workspace = self.keep(Workspace(layout, leaves))
         self.shares = {
             share: self._chunks(share, local[share]) if share in local else [] for share in shares
         }
+        for window in self.workspace.windows.values():
+            window.accesses.clear()
         every = [chunk for some in self.shares.values() for chunk in some]
         # Terms advance side by side, so that what one reads or writes is in cache for the next.
         self.chunks = sorted(every, key=lambda chunk: chunk.span.start)
@@ -58,7 +65,7 @@ class Evaluation(Owner):
 
     def _chunks(self, share: Share, term: Term) -> list[Chunk]:
         shape = share.at.shape
-        leaves = [self.workspace.windows[variable].access(at) for variable, at in term.leaves]
+        leaves = [self.workspace.windows[variable].accesses[id(at)] for variable, at in term.leaves]
         data = [values_at(node, at) for node, at in term.data]
         return [
             Chunk(
@@ -66,11 +73,11 @@ class Evaluation(Owner):
                 span,
                 (span.stop - span.start, *shape[1:]),
                 None if share.rows is None else access(cut(share.rows, span)),
-                share.term.rows.regular,
+                share.distinct,
                 [leaf.cut(span) for leaf in leaves],
                 [table.flat[0] if table.size == 1 else cut(table, span) for table in data],
             )
-            for span in chunks(shape)
+            for span in chunks(shape, term.kernel.bulk)
         ]
 
     @np.errstate(all="ignore")
@@ -85,12 +92,16 @@ class Evaluation(Owner):
     @np.errstate(all="ignore")
     def constraints(self, x: PETSc.Vec, c: PETSc.Vec) -> None:
         self.workspace.load(x)
-        local = c.array_w
-        local.fill(0.0)
+        totals = self.long_sums.totals(local := c.array_w)
         for chunk in self.constraint_chunks:
             assert chunk.rows is not None
             (values,) = chunk.run(chunk.kernel.value, self.workspace.values)
-            chunk.rows.add(local, values, chunk.shape)
+            chunk.rows.add(totals, values, chunk.shape)
+        self.long_sums.collect(totals, local)
+
+    def multipliers(self, y: PETSc.Vec | None) -> Array:
+        """For `Chunk.weight`. A problem without constraints may be given none."""
+        return np.zeros(0) if y is None else self.long_sums.extended(y.array_r)
 
     def gradient(self, x: PETSc.Vec, g: PETSc.Vec) -> None:
         self.workspace.unload(self.slopes(x), g)
@@ -100,13 +111,23 @@ class Evaluation(Owner):
         """The objective's gradient, or with `y` the Lagrangian's, laid out like the workspace."""
         self.workspace.load(x)
         self._sums.fill(0.0)
+        multipliers = self.multipliers(y)
         for chunk in self.objective_chunks if y is None else self.chunks:
             kernel, values = chunk.kernel, self.workspace.values
             slopes = chunk.run(kernel.constant_slopes, values)
             slopes += chunk.run(kernel.varying_slopes, values)
             if y is not None:
-                slopes = [chunk.weight(1.0, y.array_r) * slope for slope in slopes]
+                slopes = [chunk.weight(1.0, multipliers) * slope for slope in slopes]
             for k, slope in zip(kernel.constant + kernel.varying, slopes, strict=True):
                 chunk.leaves[k].add(self._sums, slope, chunk.shape)
         self.workspace.collect(self._sums)
         return self._sums
+
+
+def _turned(share: Share) -> Share:
+    shape = share.at.shape
+    if not share.at.size or shape[0] >= _FEWEST_SLABS or shape[0] == max(shape):
+        return share
+    order = sorted(range(len(shape)), key=lambda axis: axis != np.argmax(shape))
+    rows = None if share.rows is None else share.rows.transpose(order)
+    return Share(share.term, share.at.on(Map.transposing(shape, order)), rows, share.distinct)

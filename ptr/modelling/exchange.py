@@ -2,7 +2,6 @@
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array
@@ -45,15 +44,3 @@ class Exchange(Owner):
 def _spans(counts: Array) -> dict[int, slice]:
     ends = np.cumsum(counts)
     return {int(k): slice(ends[k] - counts[k], ends[k]) for k in np.flatnonzero(counts)}
-
-
-def transfer(values: Array, positions: Array, vector: PETSc.Vec, *, store: bool) -> None:
-    """Collective. Stores `values` at any global positions of a vector, or fills it from there."""
-    with Owner() as owner:
-        local = owner.keep(PETSc.Vec().createWithArray(values, comm=PETSc.COMM_SELF))
-        where = PETSc.IS().createGeneral(positions.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-        scatter = owner.keep(PETSc.Scatter().create(vector, owner.keep(where), local, None))
-        if store:
-            scatter.scatter(local, vector, mode=PETSc.ScatterMode.REVERSE)
-        else:
-            scatter.scatter(vector, local)

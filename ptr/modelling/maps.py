@@ -3,12 +3,12 @@
 Slices stay in closed form, so that a map costs no memory however large its box is.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import blake2b
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -16,7 +16,9 @@ from numpy.lib.stride_tricks import as_strided
 from ptr.runtime.vectors import Array
 
 Shape = tuple[int, ...]
-Selection = range | Array  # ascending positions along the first axis
+Selection = range | Array  # distinct positions along an axis
+Region = tuple[Selection, ...]  # one for each axis
+OUTSIDE = -1  # the place in a selection of a position that it lacks
 
 
 class Line(NamedTuple):
@@ -43,12 +45,29 @@ class Map:
         return Map(shape + extra, tuple(Line(0, 1, axis) for axis in range(len(shape))))
 
     @staticmethod
-    def selecting(selection: Selection, shape: Shape) -> "Map":
-        rest = Map.identity(shape).indices[1:]
-        box = (len(selection), *shape[1:])
-        if isinstance(selection, range):
-            return Map(box, (Line(selection.start, 1, 0), *rest))
-        return Map(box, (selection.reshape((-1,) + (1,) * len(rest)), *rest))
+    def over(region: Region) -> "Map":
+        """Visits a region of an array."""
+        indices = (
+            Line(chosen.start, chosen.step, axis)
+            if isinstance(chosen, range)
+            else chosen.reshape([-1 if other == axis else 1 for other in range(len(region))])
+            for axis, chosen in enumerate(region)
+        )
+        return Map(tuple(map(len, region)), tuple(indices))
+
+    @staticmethod
+    def along(axis: int, selection: Selection, shape: Shape) -> "Map":
+        return Map.over(replaced(whole(shape), axis, selection))
+
+    @staticmethod
+    def transposing(shape: Shape, order: Sequence[int]) -> "Map":
+        """The box's axes are those of the array, in this order."""
+        lines = (Line(0, 1, list(order).index(axis)) for axis in range(len(shape)))
+        return Map(tuple(shape[axis] for axis in order), tuple(lines))
+
+    @staticmethod
+    def nowhere(shape: Shape) -> "Map":
+        return Map.listing(np.arange(0), shape)
 
     @staticmethod
     def listing(flat: Array, shape: Shape) -> "Map":
@@ -90,6 +109,8 @@ class Map:
 
     def broadcast(self, shape: Shape) -> "Map":
         """Into an operand of this shape, which NumPy's rules broadcast to the array."""
+        if len(shape) == len(self.indices) and 1 not in shape:
+            return self
         indices = self.indices[len(self.indices) - len(shape) :]
         pairs = zip(shape, indices, strict=True)
         return Map(self.shape, tuple(Line(0) if length == 1 else index for length, index in pairs))
@@ -128,12 +149,56 @@ class Map:
         corner = array[(*(slice(line.start, None) for line in lines), ...)]
         return as_strided(corner, shape, strides)
 
-    def shifted(self, offset: int) -> "Map":
-        """Into the part of the array that begins at `offset` along its first axis."""
-        first = self.indices[0]
-        if isinstance(first, Line):
-            return Map(self.shape, (first._replace(start=first.start - offset), *self.indices[1:]))
-        return Map(self.shape, (first - offset, *self.indices[1:]))
+    def put(self, array: Array, values: Array) -> None:
+        """Writes a table into a contiguous array. Where points meet, the last one holds."""
+        if self.regular:
+            self.take(array)[...] = values
+        else:
+            array.ravel()[np.broadcast_to(self.flat(array.shape), self.shape)] = values
+
+    def shifted(self, axis: int, offset: int) -> "Map":
+        """Into the part of the array that begins at `offset` along an axis."""
+        index = self.indices[axis]
+        if isinstance(index, Line):
+            index = index._replace(start=index.start - offset)
+        elif offset:
+            index = index - offset
+        return Map(self.shape, replaced(self.indices, axis, index))
+
+    def within(self, region: Region) -> "Map":
+        """Into a region that holds every entry which this map refers to."""
+        result = self
+        for axis, chosen in enumerate(region):
+            if isinstance(chosen, range):
+                result = result.shifted(axis, chosen.start)
+            else:
+                table = places(self.table(axis), chosen)
+                result = Map(self.shape, replaced(result.indices, axis, table))
+        return result
+
+    def moving(self, axis: int) -> list[int]:
+        """The box's axes along which the index on one of the array's axes changes."""
+        index = self.indices[axis]
+        if isinstance(index, Line):
+            return [index.axis] if index.step and self.shape[index.axis] > 1 else []
+        return [other for other, length in enumerate(index.shape) if length > 1]
+
+    def run(self, axis: int) -> range:
+        """From the least to the largest index along one of the array's axes."""
+        index = self.indices[axis]
+        if not isinstance(index, Line):
+            return range(int(index.min()), int(index.max()) + 1)
+        last = index.start + (index.step and index.step * (self.shape[index.axis] - 1))
+        return range(min(index.start, last), max(index.start, last) + 1)
+
+    def region(self, dimensions: int) -> Region:
+        """The inverse of `over`, for an array with so many axes."""
+        if not self.size:
+            return (range(0),) * dimensions
+        return tuple(
+            self.run(axis) if isinstance(index, Line) else index.ravel()
+            for axis, index in enumerate(self.indices)
+        )
 
     def leading(self) -> Index:
         """The array's first index along the box's first axis, at the far end of the other axes."""
@@ -153,17 +218,46 @@ def select(index: Index, length: int, wanted: range) -> Selection:
     return range(first, max(first, min((far - index.start) // index.step + 1, length)))
 
 
-def restrict(at: Map, wanted: range) -> Map:
-    """The points of a box that `at` sends into a range of the array's first axis."""
-    first = at.indices[0]
-    if not isinstance(first, Line):
-        inside = (first >= wanted.start) & (first < wanted.stop)
-        return Map.listing(np.flatnonzero(np.broadcast_to(inside, at.shape)), at.shape)
-    whole = Map.identity(at.shape)
-    if first.step == 0:
-        return whole if first.start in wanted else Map.listing(np.arange(0), at.shape)
-    kept = select(first, at.shape[first.axis], wanted)
-    assert isinstance(kept, range)
-    shape, indices = list(at.shape), list(whole.indices)
-    shape[first.axis], indices[first.axis] = len(kept), Line(kept.start, 1, first.axis)
-    return Map(tuple(shape), tuple(indices))
+def whole(shape: Shape) -> Region:
+    return tuple(map(range, shape))
+
+
+def replaced(items: tuple[Any, ...], place: int, item: Any) -> tuple[Any, ...]:
+    return (*items[:place], item, *items[place + 1 :])
+
+
+def places(table: Array, selection: Selection) -> Array:
+    """Each position's place in a selection, or OUTSIDE."""
+    if isinstance(selection, range):
+        inside = (table >= selection.start) & (table < selection.stop)
+        return np.where(inside, table - selection.start, OUTSIDE)
+    inverse = np.full(int(selection.max(initial=0)) + 2, OUTSIDE)
+    inverse[selection] = np.arange(len(selection))
+    return np.asarray(inverse.take(table, mode="clip"))
+
+
+def restrict(at: Map, region: Sequence[Selection | None]) -> Map:
+    """The points of a box that `at` sends into a region, where None stands for a whole axis.
+
+    They stay a box if they can. Points that a table picks come in the region's order.
+    """
+    inner = Map.identity(at.shape)
+    for axis, wanted in reversed(list(enumerate(region))):
+        if wanted is not None and inner.size:
+            inner = inner.on(_inside(Map(at.shape, (at.indices[axis],)).on(inner), wanted))
+    return inner
+
+
+def _inside(at: Map, wanted: Selection) -> Map:
+    """`restrict` for an array with one axis."""
+    (index,), moving = at.indices, at.moving(0)
+    if isinstance(index, Line) and isinstance(wanted, range) and moving:
+        return Map.along(index.axis, select(index, at.shape[index.axis], wanted), at.shape)
+    found = places(at.table(0), wanted)
+    if found.min() != OUTSIDE and (isinstance(wanted, range) or len(moving) != 1):
+        return Map.identity(at.shape)
+    if len(moving) != 1:
+        inside = np.broadcast_to(found != OUTSIDE, at.shape) if moving else ()
+        return Map.listing(np.flatnonzero(inside), at.shape)
+    chosen = np.flatnonzero(found != OUTSIDE)
+    return Map.along(moving[0], chosen[np.argsort(found.ravel()[chosen], kind="stable")], at.shape)

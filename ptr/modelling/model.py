@@ -1,5 +1,7 @@
 """The user's side of a model."""
 
+import os
+from collections.abc import Iterator
 from math import prod
 from typing import Any
 
@@ -15,19 +17,22 @@ from ptr.modelling.declarations import (
     check_limits,
     entry_name,
 )
-from ptr.modelling.expressions import (
+from ptr.modelling.language.expressions import Expression
+from ptr.modelling.language.nodes import (
     Comparison,
     Constant,
     Coordinate,
-    Expression,
+    Mask,
+    Parameter,
     ScatterAdd,
     Variable,
     View,
     as_expression,
 )
+from ptr.modelling.language.subscripts import common_shape, within
 from ptr.modelling.maps import Map, Shape
-from ptr.modelling.subscripts import common_shape, within
-from ptr.modelling.terms import Term, terms_of
+from ptr.modelling.terms import terms_of
+from ptr.modelling.translation import Term
 from ptr.runtime.errors import InputError
 
 
@@ -52,7 +57,9 @@ class Model:
         self._declarations: dict[Variable, Declaration] = {}
         self._objective: list[Term] | None = None
         self._constraints: list[Constraint] = []
+        self._parameters: list[Parameter] = []
         self._size = self._rows = 0
+        self._sense = 1
 
     def variables(
         self,
@@ -68,8 +75,7 @@ class Model:
         """Adds an array of variables, and returns it. Not collective.
 
         Args:
-            shape: By default a scalar. The first axis is split over the ranks, so it should be
-                time or the slowest grid direction.
+            shape: By default a scalar.
             start: The starting values. By default zero.
             lower: The lower bounds. By default there are none.
             upper: The upper bounds. An entry with equal bounds is fixed.
@@ -80,12 +86,36 @@ class Model:
         shape = _checked_shape(shape)
         check_count(self._size + prod(shape), "variables")
         name = f"x{len(self._declarations)}" if name is None else name
-        variable = Variable(self, shape, name, self._size, state=state)
+        variable = Variable(self, shape, name, state=state)
         declared = Declaration(variable)
         _assign(declared, Map.identity(shape), start=start, lower=lower, upper=upper, scale=scale)
         self._declarations[variable] = declared
         self._size += variable.size
         return variable
+
+    def parameter(self, value: Any, *, name: str | None = None) -> Parameter:
+        """Adds data that can change between solves, by assigning to its `value`. Not collective.
+
+        Args:
+            value: A number or an array, which also fixes the shape.
+            name: For messages. By default `p0`, `p1` and so on.
+        """
+        self._parameters.append(Parameter(value, name or f"p{len(self._parameters)}"))
+        return self._parameters[-1]
+
+    def data(self, source: Any) -> Expression:
+        """An array as an expression, so that each rank computes only what it uses. Not collective.
+
+        Args:
+            source: The path of a `.npy` file, of which each rank reads only its own part, or an
+                array. The file must not change while the model is in use.
+        """
+        if isinstance(source, str | os.PathLike):
+            try:
+                source = np.lib.format.open_memmap(source, mode="r")
+            except (OSError, ValueError) as error:
+                raise InputError(f"cannot map {source} as a .npy file: {error}") from None
+        return self._own(source)
 
     def bound(self, entries: Expression, lower: Any = None, upper: Any = None) -> None:
         """Sets bounds on variables. Not collective.
@@ -143,7 +173,7 @@ class Model:
     def scatter_add(self, length: int, index: Any, values: Any) -> Expression:
         """The vector whose entry i is the sum of `values` where `index` is i. Not collective.
 
-        This is finite element assembly. The result can only be used linearly.
+        This is finite element assembly.
 
         Args:
             length: The vector's length.
@@ -161,41 +191,46 @@ class Model:
         Args:
             objective: An expression with one entry, such as a `ptr.sum`.
         """
-        objective = self._own(objective)
+        self._set_objective(self._own(objective), 1)
+
+    def maximize(self, objective: Any) -> None:
+        """As `minimize`, for the largest value. Results report that value. Not collective.
+
+        Args:
+            objective: An expression with one entry. The multipliers are those of its negative.
+        """
+        self._set_objective(-self._own(objective), -1)
+
+    def _set_objective(self, objective: Expression, sense: int) -> None:
         if objective.size != 1:
             raise InputError(f"the objective has shape {objective.shape}: sum it with ptr.sum")
-        self._objective = terms_of(objective.sum())
+        self._objective, self._sense = terms_of(objective.sum()), sense
 
-    def subject_to(
-        self, *comparisons: Comparison, name: str | None = None, scale: Any = None
-    ) -> Any:
+    def subject_to(self, *comparisons: Any, name: str | None = None, scale: Any = None) -> Any:
         """Adds a constraint for each entry of each comparison. Not collective.
 
         Args:
-            comparisons: Expressions compared by `==`, `<=`, `>=` or `between`.
+            comparisons: Expressions compared by `==`, `<=`, `>=` or `between`, or lists of them.
             name: For messages. Several comparisons become `name.0`, `name.1` and so on.
             scale: The typical size of their terms. ptr estimates one that is left out or zero.
 
         Returns:
-            A handle for `result.multiplier`, or for several comparisons a tuple of them.
+            A handle for `result.multiplier`, or for a list or several comparisons a tuple of them.
         """
         added: list[Constraint] = []
-        for k, comparison in enumerate(comparisons):
-            if not isinstance(comparison, Comparison):
-                raise InputError(
-                    "subject_to takes comparisons of expressions, such as x + y <= 1, one to an"
-                    f" argument: got {type(comparison).__name__}"
-                )
+        given, rows = list(_comparisons(comparisons)), self._rows
+        single = len(comparisons) == 1 and isinstance(comparisons[0], Comparison | Mask)
+        for k, comparison in enumerate(given):
             shape = self._own(comparison.body).shape
             body = comparison.body if shape else comparison.body[None]
-            check_count(self._rows + sum(one.body.size for one in added) + body.size, "constraints")
-            label = f"{name}.{k}" if len(comparisons) > 1 else name
+            check_count(rows := rows + body.size, "constraints")
+            label = name if single else f"{name}.{k}"
             label = label if name and label else f"c{len(self._constraints) + k}"
             sizes = None if scale is None else _checked_scale(scale, label, shape)
             added.append(Constraint(label, shape, body, comparison.limits, terms_of(body), sizes))
         self._constraints += added
-        self._rows += sum(one.body.size for one in added)
-        return added[0] if len(added) == 1 else tuple(added)
+        self._rows = rows
+        return added[0] if single else tuple(added)
 
     def _compile(self) -> CompiledModel:
         """Collective."""
@@ -205,7 +240,8 @@ class Model:
         if len(set(self.comm.allgather(outline))) > 1:
             raise InputError("the ranks stated different models: each must state the whole model")
         declarations = list(self._declarations.values())
-        return CompiledModel(self.comm, declarations, self._objective, self._constraints)
+        functions = self._objective, self._constraints
+        return CompiledModel(self.comm, declarations, *functions, self._parameters, self._sense)
 
     def _own(self, value: Any) -> Expression:
         expression = as_expression(value)
@@ -220,6 +256,21 @@ class Model:
             raise InputError("expected a variable or a subscript of one: for others use subject_to")
         at = entries.at if isinstance(entries, View) else Map.identity(entries.shape)
         return self._declarations[variable], at
+
+
+def _comparisons(items: Any) -> Iterator[Comparison]:
+    for item in items:
+        if isinstance(item, Mask) and item.comparison is not None:
+            item = item.comparison
+        if isinstance(item, Comparison):
+            yield item
+        elif np.iterable(item) and not isinstance(item, Expression | str | dict):
+            yield from _comparisons(item)
+        else:
+            raise InputError(
+                "subject_to takes comparisons of expressions, such as x + y <= 1, or lists of them:"
+                f" got {type(item).__name__}"
+            )
 
 
 def _checked_shape(shape: Any) -> Shape:

@@ -1,218 +1,167 @@
 """An expression as a sum of terms, each one element function applied over a box of points."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from math import prod
 
 import numpy as np
-import sympy
 
-from ptr.modelling.expressions import (
+from ptr.modelling.language.expressions import Expression
+from ptr.modelling.language.nodes import (
+    LONGEST_UNROLLED,
     Constant,
-    Expression,
+    Join,
     Operation,
     ScatterAdd,
     Sum,
-    Variable,
     View,
 )
-from ptr.modelling.kernels import Kernel, kernel
-from ptr.modelling.maps import Line, Map
-from ptr.modelling.powers import power
-from ptr.modelling.values import values_at
-from ptr.runtime.errors import InputError
+from ptr.modelling.language.values import values_at
+from ptr.modelling.maps import Line, Map, Shape
+from ptr.modelling.translation import Factors, Leaf, Term, lift, translate
 
-LONGEST_UNROLLED = 32  # entries; a nonlinear function of a sum has their square in its Hessian
-_MOST_ARGUMENTS = 500  # in one formula; SymPy's time grows faster than their number
-_LARGEST_LITERAL_EXPONENT = 1e6  # a larger one stays data, as SymPy works out exact powers
-_EXPONENT_DIGITS = 20  # more than a double's 17, so the printed code loses none
-_WORKAROUND = "Add a variable s, constrain it to equal the sum, and use s in the sum's place"
-
-Factors = list[tuple[Expression, Map]]
+_DEEPEST = 3  # sums within sums: each multiplies the points of a box by its length
+_MOST_VISITS = 30  # to each node: multiplying out shared brackets takes exponential time
+_LARGEST_DENSE = 1e8  # Jacobian entries from repeating a long sum, which take gigabytes
 
 
-class Leaf(NamedTuple):
-    """One argument of an element function."""
-
-    variable: Variable
-    at: Map
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """At each point of a box, adds `kernel(leaves, data)` to the entry that `rows` refers to."""
-
-    rows: Map
-    kernel: Kernel
-    leaves: list[Leaf]
-    data: Factors
-
-    def on(self, inner: Map) -> "Term":
-        leaves = [Leaf(variable, at.on(inner)) for variable, at in self.leaves]
-        data = [(node, at.on(inner)) for node, at in self.data]
-        return Term(self.rows.on(inner), self.kernel, leaves, data)
+class _Tangled(Exception):  # noqa: N818
+    """Multiplying out is growing faster than the expression."""
 
 
 def terms_of(expression: Expression) -> list[Term]:
     """The same on every rank. Products over the same box are merged into one term."""
-    whole = Map.identity(expression.shape)
-    groups: dict[Hashable, tuple[Map, list[Factors]]] = {}
     try:
-        for rows, factors in _products(expression, whole, whole, []):
-            if rows.size:
-                groups.setdefault(rows.key, (rows, []))[1].append(factors)
-        return [term for rows, products in groups.values() for term in _terms(rows, products)]
-    except RecursionError:
-        raise InputError(
-            "the expression is nested too deeply. Give its intermediate results variables of their"
-            " own, with constraints that define them"
-        ) from None
+        products = list(_products(expression, shallow=False))
+    except _Tangled:
+        products = list(_products(expression, shallow=True))
+    groups: dict[Hashable, tuple[Map, list[Factors]]] = {}
+    for rows, factors in products:
+        groups.setdefault(rows.key, (rows, []))[1].append(factors)
+    terms: list[Term] = []
+    for rows, some in groups.values():
+        looped = rows.size == 1 and len(some) > LONGEST_UNROLLED
+        for part in [[factors] for factors in some] if looped else [some]:
+            terms += translate(rows, part)
+    return _stack_points(terms)
 
 
-def _terms(rows: Map, products: list[Factors]) -> list[Term]:
-    """A long sum of scalars, from a Python loop, becomes one term for each formula in it."""
-    if rows.size > 1 or len(products) <= LONGEST_UNROLLED:
-        return [_Translation().term(rows, products)]
+def _stack_points(terms: list[Term]) -> list[Term]:
+    """Many terms of one point, from a Python loop, become one for each formula among them."""
+    if sum(term.rows.size == 1 for term in terms) <= LONGEST_UNROLLED:
+        return terms
     alike: dict[Hashable, list[Term]] = {}
-    for factors in products:
-        term = _Translation().term(rows, [factors])
-        alike.setdefault((term.kernel, *(id(leaf.variable) for leaf in term.leaves)), []).append(
-            term
-        )
-    return [_stacked(terms) for terms in alike.values()]
+    for term in terms:
+        key = (term.kernel, *(id(leaf.variable) for leaf in term.leaves))
+        alike.setdefault(key if term.rows.size == 1 else term, []).append(term)
+    return [_stacked(some) if some[0].rows.size == 1 else some[0] for some in alike.values()]
 
 
 def _stacked(terms: list[Term]) -> Term:
     """Terms of one point each, side by side along a new axis."""
-    rows = terms[0].rows.on(Map.identity(terms[0].rows.shape, (len(terms),)))
-    leaves = []
-    for same in zip(*(term.leaves for term in terms), strict=True):
-        variable = same[0].variable
-        flat = np.reshape([leaf.at.flat(variable.grid).item() for leaf in same], rows.shape)
-        leaves.append(Leaf(variable, Map(rows.shape, np.unravel_index(flat, variable.grid))))
+    if len({term.rows.key for term in terms}) == 1:
+        rows = terms[0].rows.on(Map.identity(terms[0].rows.shape, (len(terms),)))
+    else:
+        rows = _listed([term.rows for term in terms], (len(terms),))
+    leaves = [
+        Leaf(same[0].variable, _listed([leaf.at for leaf in same], rows.shape))
+        for same in zip(*(term.leaves for term in terms), strict=True)
+    ]
     data: Factors = []
     for given in zip(*(term.data for term in terms), strict=True):
-        values = np.reshape([values_at(node, at).item() for node, at in given], rows.shape)
-        data.append((Constant(values), Map.identity(rows.shape)))
+        if all(isinstance(node, Constant) for node, _ in given):
+            values: Expression = Constant(np.array([values_at(*one).item() for one in given]))
+        else:  # a parameter must not be read yet
+            values = Join(0, *(View(node, _listed([at], (1,))) for node, at in given))
+        data.append((values, Map(rows.shape, (Line(0, 1, len(rows.shape) - 1),))))
     return Term(rows, terms[0].kernel, leaves, data)
 
 
-def scatter_targets(node: Expression, at: Map) -> Iterator[tuple[int, Map]]:
+def _listed(points: list[Map], shape: Shape) -> Map:
+    axes = range(len(points[0].indices))
+    tables = (np.reshape([at.run(axis).start for at in points], shape) for axis in axes)
+    return Map(shape, tuple(tables))
+
+
+def scatter_targets(expression: Expression) -> Iterator[tuple[int, Map]]:
     """The length of each scatter_add in an expression, and the entries of it that are used."""
-    if isinstance(node, ScatterAdd):
-        yield node.size, at
-    elif isinstance(node, View):
-        yield from scatter_targets(node.operands[0], node.at.on(at))
-    elif isinstance(node, Operation) and node.longest_sum == np.inf:
-        for operand in node.operands:
-            yield from scatter_targets(operand, at.broadcast(operand.shape))
+    pending, seen = [(expression, Map.identity(expression.shape))], set()
+    while pending:
+        node, at = pending.pop()
+        if node.longest_sum < np.inf or id(node) in seen:
+            continue
+        seen.add(id(node))
+        if isinstance(node, ScatterAdd):
+            yield node.size, at
+        elif isinstance(node, View):
+            pending.append((node.operands[0], node.at.on(at)))
+        elif isinstance(node, Operation):
+            pending += [(one, at.broadcast(one.shape)) for one in reversed(node.operands)]
 
 
-def _products(node: Expression, at: Map, rows: Map, rest: Factors) -> Iterator[tuple[Map, Factors]]:
-    """Expands `node` times `rest` just far enough to turn its sums into axes of the box."""
-    name = node.name if isinstance(node, Operation) else None
-    linear = name in (None, "add", "multiply", "divide")
-    looped = rows.size == 1 and node.most_operands > LONGEST_UNROLLED
-    if node.model is None or not linear or not (node.longest_sum or looped):
-        yield rows, [*rest, (node, at)]
-    elif isinstance(node, View):
-        yield from _products(node.operands[0], node.at.on(at), rows, rest)
+def _products(expression: Expression, *, shallow: bool) -> Iterator[tuple[Map, Factors]]:
+    """Multiplies out just far enough to turn sums into axes of the box.
+
+    If `shallow`, it stops at every part that is used twice, and at sums within sums.
+    """
+    whole = Map.identity(expression.shape)
+    pending: list[tuple[Expression, Map, Map, Factors, int]] = [(expression, whole, whole, [], 0)]
+    seen, visits = set(), 0
+    while pending:
+        node, at, rows, rest, depth = pending.pop()
+        if not rows.size:
+            continue
+        seen.add(id(node))
+        visits += 1
+        if not shallow and (depth > _DEEPEST or visits > _MOST_VISITS * len(seen)):
+            raise _Tangled
+        summed = isinstance(node, Sum | ScatterAdd)
+        if isinstance(node, Sum) and node.model and node.lifted is None and _is_repeated(node, at):
+            lift(node)
+        stop = shallow and (depth if summed else node.uses > 1 and node is not expression)
+        if stop or not _is_expandable(node, rows):
+            yield rows, [*rest, (node, at)]
+            continue
+        for outer, operand, inner, factor in reversed(list(_parts(node, at))):
+            factors = rest if outer is None else [(one, where.on(outer)) for one, where in rest]
+            target = rows if outer is None else rows.on(outer)
+            pending.append((operand, inner, target, factors + factor, depth + summed))
+
+
+def _is_repeated(node: Sum, at: Map) -> bool:
+    """Whether a long sum is in so many entries that it would make the Jacobian dense."""
+    length = prod(node.lengths)
+    often = min(length, at.size / node.size) > LONGEST_UNROLLED
+    return often and (node.shared or at.size * length > _LARGEST_DENSE)
+
+
+def _is_expandable(node: Expression, rows: Map) -> bool:
+    linear = isinstance(node, View | Sum | ScatterAdd | Join) or (
+        isinstance(node, Operation) and node.function in (np.add, np.multiply, np.divide)
+    )
+    looped = rows.size == 1 and node.most_addends > LONGEST_UNROLLED
+    open_ = node.model is not None and node.lifted is None
+    return linear and open_ and bool(node.longest_sum or looped)
+
+
+def _parts(node: Expression, at: Map) -> Iterator[tuple[Map | None, Expression, Map, Factors]]:
+    """For each addend: any map from its new box, its operand with a map, and any other factor."""
+    if isinstance(node, View):
+        yield None, node.operands[0], node.at.on(at), []
+    elif isinstance(node, Join):
+        yield from ((*piece, []) for piece in node.pieces(at))
     elif isinstance(node, Sum | ScatterAdd):
         outer, inner = node.spread(at)
-        rest = [(factor, where.on(outer)) for factor, where in rest]
-        yield from _products(node.operands[0], inner, rows.on(outer), rest)
-    elif name == "add":
-        for operand in node.operands:
-            yield from _products(operand, at.broadcast(operand.shape), rows, rest)
-    else:
+        yield outer, node.operands[0], inner, []
+    elif isinstance(node, Operation) and node.function is np.add:
+        yield from ((None, one, at.broadcast(one.shape), []) for one in node.addends())
+    elif isinstance(node, Operation):
         main, other = node.operands
-        if name == "divide":
+        if node.function is np.divide:
             other = 1 / other
         elif _reach(other) > _reach(main):
             main, other = other, main
-        rest = [*rest, (other, at.broadcast(other.shape))]
-        yield from _products(main, at.broadcast(main.shape), rows, rest)
+        yield None, main, at.broadcast(main.shape), [(other, at.broadcast(other.shape))]
 
 
 def _reach(node: Expression) -> tuple[bool, float, int]:
-    return node.model is not None, node.longest_sum, node.most_operands
-
-
-def _number(node: Expression) -> float | None:
-    while isinstance(node, View):
-        node = node.operands[0]
-    return node.values.item() if isinstance(node, Constant) and node.values.size == 1 else None
-
-
-class _Translation:
-    """To SymPy. Numbers become symbols too: they keep every bit, and kernels can be reused."""
-
-    def __init__(self) -> None:
-        self._known: dict[Hashable, Any] = {}
-        self._leaves: dict[sympy.Symbol, Leaf] = {}
-        self._data: dict[sympy.Symbol, tuple[Expression, Map]] = {}
-
-    def term(self, rows: Map, products: list[Factors]) -> Term:
-        formula = sympy.Add(
-            *(sympy.Mul(*(self._formula(*factor) for factor in factors)) for factors in products)
-        )
-        if len(self._leaves) > _MOST_ARGUMENTS:
-            raise InputError(
-                f"one formula holds more than {_MOST_ARGUMENTS} different subscripts of variables."
-                " Use ptr.sum over an axis in place of a Python loop, and give a long sum inside a"
-                " nonlinear function a variable of its own"
-            )
-        function = kernel(formula, tuple(self._leaves), tuple(self._data))
-        return Term(rows, function, list(self._leaves.values()), list(self._data.values()))
-
-    def _formula(self, node: Expression, at: Map) -> Any:
-        number = _number(node)
-        if number in (-1, 0, 1):
-            return sympy.Integer(int(number))
-        key = (id(node), at.key) if number is None else number
-        if key not in self._known:
-            self._known[key] = self._translate(node, at)
-        return self._known[key]
-
-    def _translate(self, node: Expression, at: Map) -> Any:
-        if node.model is None:
-            # Products are written in alphabetical order, so scalars meet before arrays do.
-            symbol = sympy.Symbol(f"{'d' if _number(node) is None else 'a'}{len(self._data)}")
-            self._data[symbol] = node, at
-            return symbol
-        if isinstance(node, Variable):
-            symbol = sympy.Symbol(f"v{len(self._leaves)}")
-            self._leaves[symbol] = Leaf(node, node.entries(at))
-            return symbol
-        if isinstance(node, View):
-            return self._formula(node.operands[0], node.at.on(at))
-        if isinstance(node, Operation):
-            return self._operation(node, at)
-        return self._unrolled(node, at)
-
-    def _operation(self, node: Operation, at: Map) -> Any:
-        parts = [self._formula(part, at.broadcast(part.shape)) for part in node.operands]
-        if node.name == "divide":
-            return parts[0] / parts[1]
-        if node.name == "power":
-            base, exponent, number = *parts, _number(node.operands[1])
-            if number is not None and abs(number) < _LARGEST_LITERAL_EXPONENT:
-                exact = (2 * number).is_integer()
-                exponent = (
-                    sympy.Rational(number) if exact else sympy.Float(number, _EXPONENT_DIGITS)
-                )
-            return power(base, exponent, list(self._leaves))
-        names = {"add": "Add", "multiply": "Mul"}
-        return getattr(sympy, names.get(node.name, node.name.replace("arc", "a")))(*parts)
-
-    def _unrolled(self, node: Expression, at: Map) -> Any:
-        if not isinstance(node, Sum):
-            raise InputError(f"the result of scatter_add can only be used linearly. {_WORKAROUND}")
-        if node.longest_sum > LONGEST_UNROLLED:
-            raise InputError(
-                f"a nonlinear function of a sum of more than {LONGEST_UNROLLED} entries has a dense"
-                f" Hessian. {_WORKAROUND}"
-            )
-        inner, same = node.spread(at)[1], Map.identity(at.shape).indices
-        points = (Map(at.shape, (*same, *map(Line, point))) for point in np.ndindex(node.lengths))
-        return sympy.Add(*(self._formula(node.operands[0], inner.on(point)) for point in points))
+    return node.model is not None, node.longest_sum, node.most_addends

@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ptr.modelling import Model
-from ptr.modelling.expressions import Expression
+from ptr.modelling.language.expressions import Expression
 
 
 def eigena2(size: int, comm: MPI.Intracomm | None = None) -> Model:

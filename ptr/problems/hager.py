@@ -3,7 +3,7 @@
 from mpi4py import MPI
 
 from ptr.modelling import Model
-from ptr.modelling.expressions import Expression
+from ptr.modelling.language.expressions import Expression
 
 
 def hager2(size: int, comm: MPI.Intracomm | None = None) -> Model:

@@ -20,7 +20,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     from ptr.modelling import Model
-    from ptr.modelling.expressions import Expression
+    from ptr.modelling.language.expressions import Expression
 
 
 def rocket(model: Model, size: int) -> None:

@@ -11,6 +11,7 @@ class Archive(Protocol):
     """Each call records the thing or, when loading, overwrites it in place. Collective."""
 
     loading: bool
+    version: int  # of the format in which the checkpoint was written
 
     def fields(self, name: str, state: Any) -> None:
         """A dataclass of plain values."""

@@ -128,6 +128,7 @@ class Saved:
     _path: Path
     _entries: dict[str, dict[str, Any]]
     _comm: MPI.Intracomm
+    version: int
 
     @property
     def names(self) -> list[str]:
@@ -160,11 +161,11 @@ def read(folder: Folder, comm: MPI.Intracomm, identity: Mapping[str, Any]) -> Sa
             raw = _manifest_bytes(Path(folder)) if comm.rank == 0 else b""
         raw = comm.bcast(raw)
         with together(comm):
-            manifest = migrate(_parse(raw))
+            manifest = migrate(written := _parse(raw))
             _check_identity(manifest["identity"], _plain(identity))
             path, entries = Path(folder, manifest["file"]), manifest["vectors"]
             _check_length(path, entries)
-        saved = Saved(manifest["values"], path, entries, comm)
+        saved = Saved(manifest["values"], path, entries, comm, written["version"])
         for name, entry in entries.items():
             first, last = (entry["size"] * (comm.rank + end) // comm.size for end in (0, 1))
             saved._verified(name, first, last)

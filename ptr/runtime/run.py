@@ -4,11 +4,11 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ptr.runtime.holding import hold
 from ptr.runtime.options import Options
 from ptr.runtime.resources import Owner
 from ptr.runtime.team import Team
@@ -17,32 +17,12 @@ from ptr.runtime.thresholds import Thresholds
 _ACTIVITIES = ("functions", "derivatives", "factorisation", "linear solves", "checkpoints", "other")
 
 
-def _let_go(_comm: MPI.Comm, _key: int, inner: PETSc.Comm) -> None:
-    if not PETSc.Sys.isFinalized():
-        inner.destroy()
-
-
-@cache
-def _holding_key() -> int:
-    return MPI.Comm.Create_keyval(delete_fn=_let_go)
-
-
-def _hold(comm: MPI.Intracomm) -> None:
-    """Keeps PETSc's copy of a communicator for as long as the original lives. Collective.
-
-    PETSc frees that copy with the last object on it, and makes another for the next. If Python's
-    collector had kept an object on one rank alone, the others would hang there.
-    """
-    if comm.size > 1 and comm.Get_attr(_holding_key()) is None:
-        comm.Set_attr(_holding_key(), PETSc.Comm(comm).duplicate())
-
-
 class Run(Owner):
     """Options, size switches, counters, notes and the clock."""
 
     def __init__(self, comm: MPI.Intracomm, options: Options, prefix: str = "") -> None:
         self.comm = comm
-        _hold(comm)
+        hold(comm)
         self.options = options
         lowered = options.size_switches == "lowered"
         self.thresholds = Thresholds.lowered() if lowered else Thresholds()

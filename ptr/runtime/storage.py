@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from ptr.runtime.database import defaults
 from ptr.runtime.resources import Owner
 from ptr.runtime.team import together
-from ptr.runtime.vectors import Array, comm_of
+from ptr.runtime.vectors import FILE_ORDER, Array, comm_of, transfer
 
 PETSC_REAL = np.dtype(">f8")
 _HEADER_BYTES = 2 * np.dtype(PETSc.IntType).itemsize  # a Vec's class id and its length
@@ -56,6 +56,14 @@ def grid_of(vector: PETSc.Vec, owner: Owner) -> PETSc.DMDA | None:
 def in_file_order(vector: PETSc.Vec, *, store: bool = False) -> Iterator[PETSc.Vec]:
     """The vector in an order that no partition affects. `store` copies changes back. Collective."""
     with Owner() as owner:
+        if (places := vector.getAttr(FILE_ORDER)) is not None:
+            ordered, values = owner.keep(vector.duplicate()), np.array(vector.array_r)
+            transfer(values, places, ordered, store=True)
+            yield ordered
+            if store:
+                transfer(values, places, ordered, store=False)
+                vector.setArray(values)
+            return
         grid = grid_of(vector, owner)
         if grid is None:
             yield vector

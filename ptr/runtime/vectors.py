@@ -12,6 +12,7 @@ Array = NDArray[Any]
 EPSILON = float(np.finfo(float).eps)
 ROUNDING = 10 * EPSILON  # the relative error of a value computed in a few operations
 TINY = 1e-100  # stands in for zero in a divisor: its square and its inverse's are still finite
+FILE_ORDER = "ptr_file_order"  # the attribute of a plain vector that holds its entries' places
 
 
 def comm_of(thing: PETSc.Object) -> MPI.Intracomm:
@@ -29,7 +30,9 @@ def plain(sizes: tuple[int, int | None], comm: MPI.Intracomm) -> PETSc.Vec:
 def duplicate(template: PETSc.Vec) -> PETSc.Vec:
     """A user's vector may carry ghosts or a grid, which only PETSc can pass on. Collective."""
     if template.getAttr("ptr_plain"):
-        return plain(template.getSizes(), comm_of(template))
+        vector = plain(template.getSizes(), comm_of(template))
+        vector.setAttr(FILE_ORDER, template.getAttr(FILE_ORDER))
+        return vector
     return template.duplicate()
 
 
@@ -120,3 +123,16 @@ def gather_maxima(work: PETSc.Vec, indices: Array, values: Array) -> Array:
 def ratio(error: float, allowed: float) -> float:
     """An error as a multiple of what is allowed, which may be nothing."""
     return error / allowed if allowed > 0 else np.inf if error else 0.0
+
+
+def transfer(values: Array, positions: Array, vector: PETSc.Vec, *, store: bool) -> None:
+    """Collective. Stores `values` at any global positions of a vector, or fills it from there."""
+    local = PETSc.Vec().createWithArray(values, comm=PETSc.COMM_SELF)
+    where = PETSc.IS().createGeneral(positions.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    route = PETSc.Scatter().create(vector, where, local, None)
+    if store:
+        route.scatter(local, vector, mode=PETSc.ScatterMode.REVERSE)
+    else:
+        route.scatter(vector, local)
+    for made in (route, where, local):
+        made.destroy()

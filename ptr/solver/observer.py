@@ -29,8 +29,11 @@ class Observer(Owner):
         run, options, progress = self._run, self._run.options, self._record(supervisor)
         stop = False
         if self._callback is not None:
-            with run.team.together():
-                stop = bool(self._callback(progress, supervisor.phase.point.x))
+            problem, x = supervisor.user.problem, supervisor.phase.point.x
+            with Owner() as owner:
+                x = owner.keep(problem._exported(x)) if problem._reordered else x
+                with run.team.together():
+                    stop = bool(self._callback(progress, x))
         asked, seconds = maxima(run.comm, [stop or self._requests.received, run.seconds])
         if options.checkpoint and seconds - self._saved_at >= options.checkpoint_interval:
             self.save(supervisor)
@@ -44,7 +47,7 @@ class Observer(Owner):
         progress = Progress(
             iteration=supervisor.iteration,
             method=supervisor.phase.attempt.method,
-            objective=verdict.objective,
+            objective=supervisor.user.problem._sense * verdict.objective,
             constraint_violation=verdict.max_violation,
             optimality=verdict.optimality,
             step=float(method.current.step),

@@ -36,6 +36,7 @@ class _Archive(Owner):
     def __init__(self, supervisor: Supervisor, saved: checkpoint.Saved | None = None) -> None:
         self._supervisor, self._saved = supervisor, saved
         self.loading = saved is not None
+        self.version = checkpoint.VERSION if saved is None else saved.version
         self.values: dict[str, Any] = {}
         self.vectors: dict[str, PETSc.Vec] = {}
 
@@ -50,7 +51,7 @@ class _Archive(Owner):
 
     def vector(self, name: str, vector: PETSc.Vec, *, optional: bool = False) -> None:
         if self._saved is None:
-            self.vectors[name] = self.keep(vector.copy())
+            self.vectors[name] = vector.copy(self.new_vector(vector))
         elif not optional or name in self._saved.names:
             self._saved.load(name, vector)
 

@@ -71,6 +71,14 @@ class Result(Owner):
         """The multipliers of a model's constraint, or of a variable's bounds. Collective."""
         return self._lookup(item, dual=True)
 
-    def _lookup(self, key: Any, *, dual: bool) -> Array:
+    def local(self, variable: Any) -> tuple[tuple[Any, ...], Array]:
+        """This rank's part of a model variable: its subscript there, and its values. Collective."""
+        return self._lookup(variable, dual=False, local=True)
+
+    def local_multiplier(self, item: Any) -> tuple[tuple[Any, ...], Array]:
+        """As `local`, for the multipliers of a constraint or of a variable's bounds. Collective."""
+        return self._lookup(item, dual=True, local=True)
+
+    def _lookup(self, key: Any, *, dual: bool, local: bool = False) -> Any:
         vectors = (self.x, self.multipliers, self.bound_multipliers)
-        return self._problem._lookup(key, *vectors, dual=dual)
+        return self._problem._lookup(key, *vectors, dual=dual, local=local)

@@ -67,6 +67,11 @@ def solve(
     with Run(comm, settings, prefix) as run, run.team.together(), Owner() as owner:
         observer = owner.keep(Observer(run, callback))
         user = owner.keep(Evaluator(problem, run))
+        with run.team.together():
+            for what, vector in (("the start", start), ("the multipliers' start", multipliers)):
+                if vector is not None and not (isinstance(vector, PETSc.Vec) and vector):
+                    raise InputError(f"{what} must be a PETSc Vec that has not been destroyed")
+        start, multipliers = problem._imported(start, multipliers, owner)
         return _solve(user, observer, problem.start if start is None else start, multipliers)
 
 
@@ -94,7 +99,5 @@ def _check_start(user: Evaluator, x: PETSc.Vec, y: PETSc.Vec | None) -> None:
         given.append(("the multipliers' start", y, user.rows, user.problem.constraint_name))
     with user.run.team.together():
         for what, vector, like, name in given:
-            if not (isinstance(vector, PETSc.Vec) and vector):
-                raise InputError(f"{what} must be a PETSc Vec that has not been destroyed")
             checks.check_layout(what, "entries", vector.getSizes(), like)
             checks.check_finite(what, vector, name)

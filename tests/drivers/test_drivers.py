@@ -81,7 +81,7 @@ def test_tao_program(drive, hessian):
         return np.minimum(np.exp(y[0] + y[1] * t), 2)
 
     p = density(optimize.fsolve(lambda y: [density(y).mean() - 1, density(y) @ t - 30], [0, -1]))
-    chosen = ("-tao_type", "python", "-tao_python_type", "ptr.Tao")
+    chosen = ("-tao_type", "python", "-tao_python_type", "ptr.Tao", "-tao_gatol", "1e-7")
     shown = ("-tao_monitor", "-tao_view", "-tao_converged_reason")
     facts = drive("tao_program.py", *chosen, *shown, *hessian)
     assert p.max() == 2

@@ -3,16 +3,19 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
+from scipy import sparse
 
 import ptr
 from ptr.modelling import access
+from ptr.modelling.calculus import kernels
 from support.compiled_models import (
     compiled,
     evaluate,
     free_positions,
-    names,
     natural,
+    rearrange_everything,
     row_positions,
+    user_order,
 )
 
 pytestmark = pytest.mark.mpi
@@ -146,6 +149,66 @@ def all_fixed(x):
     return ptr.sum(x**3), [x[0] * x[1:]]
 
 
+@case((6, 5), (5, 6), fixed=[(0, (2, 3))])
+def joins(y, u):
+    around = sum(np.roll(y, shift, axis) for shift in (1, -1) for axis in (0, 1))
+    rows = [around * u.T, np.concatenate([[0.5], y[0] ** 2, [y.sum()]]), np.pad(u, 1)[2:] ** 2]
+    return ptr.sum(np.diff(y.ravel(), append=u[0, 0]) ** 4), [*rows, np.cumprod(u, 1)]
+
+
+@case(36)
+def arrays_of_entries(x):
+    entries = np.array([x[k] * np.sin(x[k - 1]) * (k + 2) for k in range(36)])
+    return np.prod(x[:5]), [x - np.exp(entries)]
+
+
+@case((3, 14), (1, 13), (), fixed=[(0, (slice(None), 0))])
+def runge_kutta(x, u, end):
+    def rate(z):
+        return np.stack([z[1] * z[2], u[0] - np.sin(z[0]), -z[0]]) + DATA[:3, :3] @ z / 3
+
+    z, h = x[:, :-1], end / 20
+    for _ in range(3):
+        z = z + h * rate(z + h / 2 * rate(z))
+    return end, [x[:, 1:] - z]
+
+
+@case(4)
+def linear_steps(x):
+    for _ in range(12):
+        x = x + DATA[:4, :4] @ (x + DATA[:4, :4] @ x / 9) / 30
+    return x[0], [x]
+
+
+@case(12, (12, 2))
+def sparse_products(x, y):
+    short = sparse.csr_matrix(DATA * (DATA > 1.2))
+    uneven = sparse.coo_array(np.vstack([DATA[:1], np.eye(12)[:7]]))
+    return x @ (short @ x), [(short @ x) ** 2, uneven @ y**2, y.T @ short, short * x, uneven @ x]
+
+
+@case(6, 6)
+def branches(x, y):
+    data = np.array([0.0, 2.0, -1.0, 3.0, 1.0, 0.0])
+    with np.errstate(all="ignore"):
+        return ptr.sum(np.where(data > 0, np.log(data * x) * y, x**3)), [
+            np.where(data, x / data, y)
+        ]
+
+
+@case(4, 4)
+def more_functions(x, y):
+    functions = (np.exp2, np.expm1, np.log2, np.log10, np.sinc, lambda t: np.sinc(t / 9 + 0.2))
+    rows = [function(x * y) for function in functions]
+    return np.polyval([x[0], 2, y[1]], y).sum(), [*rows, np.float_power(x, y)]
+
+
+@case((5, 14, 3), (12,), fixed=[(0, (slice(None), 0)), (0, (0,)), (0, (-1,))], states=[0])
+def time_in_the_middle(y, u):
+    inner = y[1:-1, 1:]
+    return ptr.sum(u**2) + ptr.sum(y**4), [inner - y[1:-1, :-1] + (y[2:, 1:] + y[:-2, 1:]) * u[0]]
+
+
 def state(name, comm=None):
     function, shapes, fixed, states = CASES[name]
     model = ptr.Model(comm)
@@ -165,10 +228,15 @@ def reference(name, blocks, values):
     return np.concatenate([np.ravel(part) for part in (objective, *rows)])
 
 
-@pytest.mark.parametrize("chunk", [3, access.CHUNK])
+@pytest.mark.parametrize("large", [False, True], ids=["as-small", "as-large"])
 @pytest.mark.parametrize("name", CASES)
-def test_values_and_derivatives_match_numpy(name, chunk, monkeypatch):
-    monkeypatch.setattr(access, "CHUNK", chunk)
+def test_values_and_derivatives_match_numpy(name, large, monkeypatch):
+    if large:
+        rearrange_everything(monkeypatch)
+        monkeypatch.setattr(access, "CHUNK", 3)
+        monkeypatch.setattr(kernels, "_MOST_TANGENTS", 0)
+        monkeypatch.setattr(kernels, "_DENSE", 0)
+        monkeypatch.setattr(kernels, "_KERNELS", {})
     model, handles = state(name)
     with compiled(model) as problem:
         free, rows = free_positions(problem), row_positions(problem, handles)
@@ -198,14 +266,12 @@ def test_values_and_derivatives_match_numpy(name, chunk, monkeypatch):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_order_is_the_same_on_one_rank(name):
+def test_the_order_that_users_see_is_the_same_on_one_rank(name, monkeypatch):
     orders = []
-    for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
+    for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
         with compiled(state(name, comm)[0]) as problem:
-            c = problem.jacobian_matrix.createVecLeft()
-            orders.append(names(problem.variable_name, problem.start))
-            orders[-1] += names(problem.constraint_name, c)
-            c.destroy()
+            orders.append(user_order(problem))
+        rearrange_everything(monkeypatch)
     assert orders[0] == orders[1]
     assert len(set(orders[0])) == len(orders[0])
 
@@ -232,7 +298,7 @@ def test_powers_have_finite_derivatives_at_zero():
 
 
 def doubled(x, times):
-    """2**times x, with a coefficient that SymPy works out exactly."""
+    """2**times x, with a coefficient that is folded into one number."""
     return x * ptr.sum([0 * x[0] + 1] * 2) ** times
 
 

@@ -1,7 +1,6 @@
 """Bounds, starts, lookups and the messages for bad input."""
 
 import math
-from functools import reduce
 
 import numpy as np
 import pytest
@@ -113,11 +112,11 @@ def test_functions_take_plain_numbers():
         (lambda m, x: x + ptr.Model().variables(), "two models"),
         (lambda m, x: m.subject_to(ptr.Model().variables() == 1), "another model"),
         (lambda m, x: m.subject_to(x), "comparisons"),
-        (lambda m, x: m.minimize(reduce(lambda e, _: e / 2 + 1, range(2000), x[0])), "deeply"),
-        (lambda m, x: m.minimize(sum(m.variables(501)) ** 2), "Python loop"),
         (lambda m, x: m.minimize(x), "ptr.sum"),
-        (lambda m, x: m.minimize(x.sum() ** 2), "Add a variable"),
-        (lambda m, x: m.subject_to(m.scatter_add(2, [0, 1], x[:2]) ** 2 == 1), "Add a variable"),
+        (lambda m, x: m.subject_to([x[0] == 1, x[1]]), "comparisons"),
+        (lambda m, x: m.data("missing.npy"), "missing.npy"),
+        (lambda m, x: m.parameter(x), "number or an array"),
+        (lambda m, x: setattr(m.parameter([1, 2], name="k"), "value", [1, 2, 3]), r"k and its"),
         (lambda m, x: m.scatter_add(2, [0, 2], x[:2]), "outside"),
         (lambda m, x: m.fix(2 * x, 1), "subscript"),
         (lambda m, x: m.fix(x[:2], np.ones((3, 2))), "shapes"),
@@ -158,8 +157,8 @@ def test_mistakes_that_one_rank_finds_reach_all(mistake, message):
 def test_too_many_nonzeros_are_refused_before_allocating():
     model = ptr.Model()
     x = model.variables(10**6)
-    model.subject_to(x == x.sum())
-    with pytest.raises(ptr.InputError, match="nonzeros of the Jacobian"):
+    model.minimize(ptr.sum((x[:, None] - x) ** 2))
+    with pytest.raises(ptr.InputError, match="nonzeros of the Hessian"):
         model._compile()
 
 

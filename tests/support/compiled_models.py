@@ -5,6 +5,7 @@ from contextlib import contextmanager
 import numpy as np
 from mpi4py import MPI
 
+from ptr.modelling.splitting import grids, long_sums, meshes
 from ptr.runtime.vectors import comm_of, gather, scatter
 
 
@@ -36,14 +37,44 @@ def names(name, vector):
     return [one for some in comm_of(vector).allgather(own) for one in some]
 
 
+def user_order(problem):
+    """The names of the unknowns and then of the rows, in the order of a result's vectors."""
+    found = []
+    for name, like in (
+        (problem.variable_name, problem.start),
+        (problem.constraint_name, problem.constraint_vector),
+    ):
+        if like is not None:
+            every, numbers = names(name, like), like.duplicate()
+            scatter(np.arange(len(every)), numbers)
+            seen = problem._exported(numbers, rows=like is not problem.start)
+            found += [every[int(number)] for number in gather(seen)]
+            numbers.destroy()
+            seen.destroy()
+    return found
+
+
+def rearrange_everything(monkeypatch):
+    """Has small models take the partitions of large ones."""
+    for module, settings in (
+        (grids, {"_SMALLEST_GRID": 1, "_NEARLY": 0.5}),
+        (meshes, {"_FEWEST_NODES": 10, "_FEWEST_ON_A_RANK": 1, "_SMALL_CUT": -1}),
+        (long_sums, {"_FEWEST_ADDENDS": 2}),
+    ):
+        for name, value in settings.items():
+            monkeypatch.setattr(module, name, value)
+
+
 def whole(local):
     return np.concatenate(MPI.COMM_WORLD.allgather(local))
 
 
 def natural(problem, x):
-    vector = problem.natural(x)
+    """Of a vector in the solver's order."""
+    vector = problem.natural(exported := problem._exported(x))
     values = gather(vector)
     vector.destroy()
+    exported.destroy()
     return values
 
 
@@ -63,8 +94,10 @@ def row_positions(problem, handles):
         return np.arange(0)
     y = problem.jacobian_matrix.createVecLeft()
     scatter(np.arange(y.getSize()), y)
-    numbers = [problem._lookup(handle, None, y, None, dual=True).ravel() for handle in handles]
+    seen = problem._exported(y, rows=True)
+    numbers = [problem._lookup(handle, None, seen, None, dual=True).ravel() for handle in handles]
     y.destroy()
+    seen.destroy()
     return np.argsort(np.concatenate(numbers))
 
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ptr.modelling.expressions import Expression, apply
+from ptr.modelling.language.expressions import Expression
+from ptr.modelling.language.nodes import apply
 from ptr.runtime.errors import InputError
 
 # NumPy's own functions hand an expression to Expression.__array_ufunc__.
@@ -50,4 +51,4 @@ def sum(expression: Any, axis: int | tuple[int, ...] | None = None) -> Any:
         return np.sum(items, axis)
     if axis not in (None, 0):
         raise InputError("a list of expressions can be summed only as a whole, or along axis 0")
-    return apply("add", *(items if axis == 0 else map(sum, items)))
+    return apply(np.add, *(items if axis == 0 else map(sum, items)))

@@ -4,8 +4,8 @@ from math import prod
 
 import numpy as np
 
-from ptr.modelling.layout import Layout
 from ptr.modelling.maps import Shape
+from ptr.modelling.splitting.layout import Layout
 from ptr.runtime.vectors import Array
 
 _SHORTEST_GRID = 16  # a shorter axis is more likely to list components, such as a stage's states
@@ -19,8 +19,7 @@ def field_numbers(layout: Layout) -> Array:
     for variable, part in layout.parts.items():
         shape = _components(variable.grid)
         labels = first + np.arange(prod(shape), dtype=np.int32).reshape(shape)
-        whole = np.broadcast_to(labels, variable.grid)
-        part.store(whole[part.slabs.start : part.slabs.stop], numbers)
+        part.store(part.at.take(labels), numbers)
         first += labels.size
     return numbers
 

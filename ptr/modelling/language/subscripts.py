@@ -37,7 +37,20 @@ def subscript(key: Any, shape: Shape) -> Map:
     return Map((*box[:before], *joint, *box[before:]), tuple(indices))
 
 
+def along(axis: int, item: Any) -> tuple[Any, ...]:
+    """The subscript that takes `item` on one axis, and all of the others."""
+    return (*[slice(None)] * axis, item)
+
+
+def checked_axis(axis: Any, shape: Shape) -> int:
+    if not isinstance(axis, int | np.integer) or not -len(shape) <= axis < len(shape):
+        raise InputError(f"an expression of shape {shape} has no axis {axis}")
+    return int(axis) % len(shape)
+
+
 def common_shape(what: str, *shapes: Shape) -> Shape:
+    if len(shapes) == 1:
+        return shapes[0]
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError:
@@ -48,7 +61,9 @@ def common_shape(what: str, *shapes: Shape) -> Shape:
 def within(table: Array, length: int) -> Array:
     """A copy of an index array, checked, with negative entries counted from the end."""
     if table.dtype.kind not in "iu" and table.size:
-        raise InputError(f"an index must be an integer, a slice or an integer array: got {table}")
+        raise InputError(
+            f"an index must be an integer, a slice or an integer array: got {table!s:.60}"
+        )
     outside = (table < -length) | (table >= length)
     if outside.any():
         raise InputError(f"index {table[outside][0]} is outside an axis of length {length}")

@@ -1,0 +1,1 @@
+"""Element functions: scalar formulas as graphs, their derivatives, and running them on arrays."""

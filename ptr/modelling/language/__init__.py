@@ -1,0 +1,5 @@
+"""What a user can write. Importing this package makes NumPy's functions work on expressions."""
+
+from ptr.modelling.language import elementwise, operators, products, reductions, shaping, tables
+
+__all__ = ["elementwise", "operators", "products", "reductions", "shaping", "tables"]

@@ -1,0 +1,275 @@
+"""The kinds of expression, of which every other is composed."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from math import prod
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ptr.modelling.language.expressions import Expression
+from ptr.modelling.language.protocol import NO_TRUTH
+from ptr.modelling.language.subscripts import common_shape
+from ptr.modelling.maps import Line, Map, Shape, replaced, restrict
+from ptr.runtime.errors import InputError
+from ptr.runtime.vectors import Array
+
+LONGEST_UNROLLED = 32  # entries; a nonlinear function of a sum has their square in its Hessian
+
+
+class Variable(Expression):
+    """An array of unknowns, which `Model.variables` makes.
+
+    Attributes:
+        name: Its name in messages and output files.
+        state: Whether the constraints determine it.
+    """
+
+    def __init__(self, model: object, shape: Shape, name: str, *, state: bool = False) -> None:
+        super().__init__(shape)
+        self.model, self.name, self.state = model, name, state
+        self.grid = shape or (1,)  # as stored: a scalar has one stage
+
+    def entries(self, at: Map) -> Map:
+        """Turns `at`, a map into the variable, into a map into its grid. Not collective."""
+        return at if self.shape else Map(at.shape, (Line(0),))
+
+    def __repr__(self) -> str:
+        return f"<ptr variable {self.name} of shape {self.shape}>"
+
+
+class Data(Expression):
+    """Numbers in an array, which is read only where it is used."""
+
+    def __init__(self, values: Array) -> None:
+        super().__init__(values.shape)
+        self.values = values
+
+
+class Constant(Data):
+    def __init__(self, values: Array) -> None:
+        super().__init__(values)
+        distinct = tuple(slice(None if stride else 1) for stride in values.strides)
+        self.values = np.array(values[distinct], dtype=float)  # the caller may reuse its array
+
+
+class Parameter(Data):
+    """Data that can change between solves, which `Model.parameter` makes.
+
+    Attributes:
+        name: Its name in messages.
+    """
+
+    def __init__(self, value: Any, name: str) -> None:
+        self.name = name
+        super().__init__(self._checked(value))
+
+    @property
+    def value(self) -> Array:
+        """The present values, to be read only. Assign to it for others, which broadcast."""
+        return self.values
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        given = self._checked(value)
+        if common_shape(f"{self.name} and its new value", self.shape, given.shape) != self.shape:
+            raise InputError(f"{self.name} has shape {self.shape}, and its new value {given.shape}")
+        self.values = np.broadcast_to(given, self.shape)
+
+    def _checked(self, value: Any) -> Array:
+        given = as_expression(value)
+        if not isinstance(given, Data):
+            raise InputError(f"the value of {self.name} must be a number or an array")
+        return np.broadcast_to(given.values, given.shape)
+
+    def __repr__(self) -> str:
+        return f"<ptr parameter {self.name} of shape {self.shape}>"
+
+
+class Coordinate(Expression):
+    """The position along one axis."""
+
+    def __init__(self, shape: Shape, axis: int) -> None:
+        super().__init__(shape)
+        self.axis = axis
+
+
+class View(Expression):
+    at: Map
+
+    def __init__(self, operand: Expression, at: Map) -> None:
+        if isinstance(operand, View):
+            at = operand.at.on(at)
+            operand.operands[0].uses += 1
+            operand = operand.operands[0]
+        super().__init__(at.shape, operand)
+        self.at = at
+
+
+class Operation(Expression):
+    """A function, entry by entry. `np.add` takes any number of operands."""
+
+    def __init__(self, function: Callable[..., Any], *operands: Expression) -> None:
+        shapes = {operand.shape: None for operand in operands}
+        what = f"the operands of {function.__name__}"
+        super().__init__(common_shape(what, *shapes), *operands)
+        self.function, self.count = function, len(operands)
+        if _is_addition(self) and _is_addition(first := operands[0]):
+            assert isinstance(first, Operation)
+            self.count += first.count - 1
+        self.most_addends = max(self.most_addends, self.count)
+
+    def addends(self) -> list[Expression]:
+        """Of a + b + c and so on, which Python nests to the left."""
+        node: Expression = self
+        found: list[Expression] = []
+        while _is_addition(node) and (node is self or node.lifted is None):
+            found += node.operands[:0:-1]
+            node = node.operands[0]
+        return [node, *found[::-1]]
+
+
+def _is_addition(node: Expression) -> bool:
+    return isinstance(node, Operation) and node.function is np.add
+
+
+class Join(Expression):
+    """The operands, end to end along an axis."""
+
+    def __init__(self, axis: int, *operands: Expression) -> None:
+        if len({replaced(operand.shape, axis, 0) for operand in operands}) > 1:
+            shapes = " and ".join(map(str, dict.fromkeys(one.shape for one in operands)))
+            raise InputError(f"cannot join the shapes {shapes} along axis {axis}")
+        self.axis, self._ends = axis, np.cumsum([0, *(one.shape[axis] for one in operands)])
+        super().__init__(replaced(operands[0].shape, axis, int(self._ends[-1])), *operands)
+
+    def pieces(self, at: Map) -> Iterator[tuple[Map, Expression, Map]]:
+        """For each operand that `at` reaches: a map into its box, the operand, and one into it."""
+        run = at.run(self.axis) if at.size else range(0)
+        first, last = np.searchsorted(self._ends, [run.start, run.stop - 1], "right") - 1
+        for k in range(first, last + 1):
+            own = range(*self._ends[k : k + 2].tolist())
+            inner = restrict(at, [None] * self.axis + [own if first < last else None])
+            if inner.size:
+                yield inner, self.operands[k], at.on(inner).shifted(self.axis, own.start)
+
+
+class Sum(Expression):
+    """`shared` says that it is meant for use in many entries, as a mean is."""
+
+    def __init__(self, operand: Expression, axes: list[int], *, shared: bool = False) -> None:
+        self.kept = [axis for axis in range(operand.ndim) if axis not in axes]
+        self.axes, self.lengths = axes, tuple(operand.shape[axis] for axis in axes)
+        super().__init__(tuple(operand.shape[axis] for axis in self.kept), operand)
+        self.longest_sum = max(self.longest_sum, 1.0) * max(prod(self.lengths), 1)
+        self.shared = shared
+
+    def spread(self, at: Map) -> tuple[Map, Map]:
+        """From `at`'s box with the summed axes appended: to that box, and into the operand."""
+        outer = Map.identity(at.shape, self.lengths)
+        indices = dict(zip(self.kept, at.on(outer).indices, strict=True))
+        indices |= {axis: Line(0, 1, len(at.shape) + k) for k, axis in enumerate(self.axes)}
+        return outer, Map(outer.shape, tuple(indices[axis] for axis in sorted(indices)))
+
+
+class ScatterAdd(Expression):
+    def __init__(self, length: int, index: Array, operand: Expression) -> None:
+        super().__init__((length,), operand)
+        box = common_shape("the index and values of scatter_add", index.shape, operand.shape)
+        self.index, self.longest_sum = np.broadcast_to(index, box), np.inf
+
+    def spread(self, at: Map) -> tuple[Map, Map]:
+        """From a list of all contributions: to the point of `at`'s box, and into the operand."""
+        wanted, index = np.broadcast_to(at.table(0), at.shape).ravel(), self.index.ravel()
+        counts = np.bincount(wanted, minlength=self.size)
+        uses = counts[index]
+        sources = np.repeat(np.arange(len(index)), uses)
+        shift = np.cumsum(counts)[index] - np.cumsum(uses)
+        points = np.argsort(wanted, kind="stable")[np.arange(len(sources)) + shift[sources]]
+        inner = Map.listing(sources, self.index.shape).broadcast(self.operands[0].shape)
+        return Map.listing(points, at.shape), inner
+
+
+class Scan(Expression):
+    """The running sums or products along an axis."""
+
+    def __init__(self, function: np.ufunc, operand: Expression, axis: int) -> None:
+        super().__init__(operand.shape, operand)
+        self.function, self.axis = function, axis
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """lower <= body <= upper, or body == 0 if there are no limits."""
+
+    body: Expression
+    limits: tuple[Expression, Expression] | None = None
+
+    def __bool__(self) -> NoReturn:
+        raise InputError(NO_TRUTH)
+
+
+class Mask(Operation):
+    """A comparison of data. It is 1 where that holds, and can also serve as a constraint."""
+
+    comparison: Comparison | None = None
+
+
+def apply(function: Callable[..., Any], *operands: Any) -> Expression:
+    return Operation(function, *map(as_expression, operands))
+
+
+def as_expression(value: Any) -> Expression:
+    if isinstance(value, Expression):
+        return value
+    if isinstance(value, Comparison):
+        raise InputError(
+            "a condition on variables is not smooth. np.where takes one on data, and"
+            " np.tanh(e / small) is a smooth switch"
+        )
+    if isinstance(value, list | tuple) and _holds_expression(value):
+        return _stacked(value)
+    if isinstance(value, np.memmap) and value.mode == "r" and value.dtype.kind in "biuf":
+        return Data(np.asarray(value))
+    if is_sparse(value):
+        raise InputError("a sparse matrix can only stand beside @. Otherwise use its .toarray()")
+    values = _as_array(value)
+    if values.dtype == object and any(isinstance(item, Expression) for item in values.flat):
+        return _stacked(values.tolist()) if values.ndim else values.item()
+    if values.dtype.kind not in "biuf":
+        kind = f"array of {value.dtype}" if isinstance(value, np.ndarray) else type(value).__name__
+        raise InputError(f"expected an expression, a real number or an array of them: got {kind}")
+    return Constant(values)
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether it is one of SciPy's sparse matrices, without importing SciPy."""
+    return hasattr(type(value), "tocsr")
+
+
+def _as_array(value: Any) -> Array:
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(float).filled(np.nan)
+    try:
+        values = np.asarray(value)
+        if values.dtype == object and all(isinstance(item, numbers.Real) for item in values.flat):
+            return values.astype(float)  # integers beyond 64 bits, and fractions
+    except OverflowError:
+        raise InputError("a number in the model is too large for double precision") from None
+    except ValueError:
+        return np.asarray(None)
+    return values
+
+
+def _holds_expression(items: Any) -> bool:
+    return any(
+        _holds_expression(item) if isinstance(item, list | tuple) else isinstance(item, Expression)
+        for item in items
+    )
+
+
+def _stacked(items: Any) -> Expression:
+    return Join(0, *(as_expression(item)[None] for item in items))

@@ -1,0 +1,67 @@
+"""Which of NumPy's functions an expression answers to, and what to write in place of the rest."""
+
+from collections.abc import Callable
+from functools import cache
+from inspect import signature
+from typing import Any, NoReturn, TypeVar
+
+from ptr.runtime.errors import InputError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+NO_TRUTH = (
+    "an expression has no truth value before the solve, so it cannot be used in `if`, `and`, `max`"
+    " or a chained comparison. For a <= e <= b, write e.between(a, b). To compare an array of"
+    " expressions, join them by numpy.stack"
+)
+_ADVICE = {
+    "absolute fabs": "is not smooth. Add a variable t with -t <= e and e <= t, or write"
+    " np.hypot(e, small)",
+    "maximum minimum fmax fmin max min amax amin nanmax nanmin ptp": "is not smooth. Add a variable"
+    " t with e <= t or e >= t, or write np.logaddexp(k * a, k * b) / k",
+    "clip": "is not smooth. Give the variable bounds, or write e.between(a, b)",
+    "sign heaviside copysign signbit": "is not smooth. Write np.tanh(e / small)",
+    "floor ceil rint trunc round around fix floor_divide remainder fmod divmod modf": "is not"
+    " smooth, and ptr has no integer variables. Round the result after the solve",
+    "sort argsort argmax argmin median percentile quantile unique searchsorted nonzero": "depends"
+    " on the order of the values, so it is not smooth. Apply it to result[e] after the solve",
+    "select piecewise choose": "is not available. Write np.where, with a condition on data",
+    "inv solve lstsq pinv": "needs a matrix of data. For one of variables, add a variable z and the"
+    " constraint A @ z == b",
+    "det slogdet cholesky eig eigh eigvals eigvalsh svd qr": "is not available. Add variables for"
+    " the factors, and constrain their product to equal the matrix",
+    "fft ifft rfft irfft fft2 fftn": "is complex. Multiply by matrices of sines and cosines",
+}
+_FUNCTIONS: dict[str, Callable[..., Any]] = {}
+_signature = cache(signature)
+
+
+def implements(*names: str) -> Callable[[Function], Function]:
+    """Has a function stand for NumPy's of these names, or else for that of its own name."""
+
+    def register(function: Function) -> Function:
+        _FUNCTIONS.update(dict.fromkeys(names or [function.__name__], function))
+        return function
+
+    return register
+
+
+def find(name: str) -> Callable[..., Any] | None:
+    return _FUNCTIONS.get(name)
+
+
+def call(name: str, /, *arguments: Any, **keywords: Any) -> Any:
+    """NumPy's function of this name, with an expression among its arguments."""
+    function = find(name) or refuse(name)
+    unset = [key for key in ("out", "dtype") if keywords.get(key, ...) in (None, float)]
+    keywords = {key: value for key, value in keywords.items() if key not in unset}
+    try:
+        _signature(function).bind(*arguments, **keywords)
+    except TypeError as error:
+        raise InputError(f"numpy.{name} on an expression: {error}") from None
+    return function(*arguments, **keywords)
+
+
+def refuse(name: str) -> NoReturn:
+    other = "is not available in a model. Write it with subscripts, sums and smooth functions"
+    advice = next((text for names, text in _ADVICE.items() if name in names.split()), other)
+    raise InputError(f"numpy.{name} {advice}")

@@ -1,0 +1,105 @@
+"""A model's two numberings: the one in which it is solved, and the one that its user sees."""
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ptr.modelling.auxiliaries import Completion, definitions
+from ptr.modelling.declarations import Constraint, Declaration, check_count
+from ptr.modelling.evaluation import Evaluation
+from ptr.modelling.splitting.choice import choose
+from ptr.modelling.splitting.layout import Layout, free_boxes
+from ptr.modelling.splitting.ordering import Ordering
+from ptr.modelling.splitting.rows import Rows
+from ptr.modelling.splitting.slabs import Slabs
+from ptr.modelling.translation import Term
+from ptr.runtime.resources import Owner
+from ptr.runtime.vectors import plain
+
+
+class Numbering:
+    """The user's goes by slabs and has no auxiliary variables. Every call is collective.
+
+    Attributes:
+        declarations: The user's, and then the auxiliary variables'.
+        layout, rows: The solver's.
+        user_layout, user_rows: The same objects, where the two numberings agree.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        declarations: list[Declaration],
+        objective: list[Term],
+        constraints: list[Constraint],
+    ) -> None:
+        self.comm, self._objective = comm, objective
+        self._defined = definitions(objective + [term for one in constraints for term in one.terms])
+        self.declarations = declarations + [Declaration(variable) for variable in self._defined]
+        every = [*constraints, *self._defined.values()]
+        _check_sizes(comm, self.declarations, objective, every)
+        boxes = free_boxes(comm, self.declarations)
+        partition = choose(comm, boxes, objective, every)
+        self.layout = self.user_layout = Layout(comm, self.declarations, boxes, partition)
+        self.rows = self.user_rows = Rows(self.layout, every)
+        self._orderings: list[Ordering] = []
+        if self._defined or not isinstance(partition, Slabs):
+            boxes = {declared.variable: boxes[declared.variable] for declared in declarations}
+            self.user_layout = Layout(comm, declarations, boxes, Slabs(comm, boxes))
+            self.user_rows = Rows(self.user_layout, constraints)
+            self._orderings = [
+                Ordering(comm, list(ours.parts.values()), list(theirs.parts.values()))
+                for ours, theirs in ((self.layout, self.user_layout), (self.rows, self.user_rows))
+            ]
+
+    @property
+    def differs(self) -> bool:
+        return bool(self._orderings)
+
+    def evaluation(self) -> Evaluation:
+        return Evaluation(self.layout, self.rows, self._objective)
+
+    def vector(self, *, rows: bool = False) -> PETSc.Vec:
+        """New zeros in the solver's numbering of the variables, or of the rows."""
+        numbered = self.rows if rows else self.layout
+        vector = plain((numbered.size, int(numbered.ranges[-1])), self.comm)
+        if self.differs:
+            self._orderings[rows].mark(vector)
+        return vector
+
+    def exported(self, vector: PETSc.Vec, *, rows: bool = False) -> PETSc.Vec:
+        """A copy in the user's numbering."""
+        return self._orderings[rows].exported(vector) if self.differs else vector.copy()
+
+    def imported(self, vector: PETSc.Vec, *, rows: bool = False) -> PETSc.Vec:
+        """A copy in the solver's numbering, with zeros for the auxiliary entries."""
+        result = self.vector(rows=rows)
+        if self.differs:
+            self._orderings[rows].imported(vector, result)
+        else:
+            vector.copy(result)
+        return result
+
+    def complete(self, evaluation: Evaluation, x: PETSc.Vec, y: PETSc.Vec | None = None) -> None:
+        """Fills in the auxiliary entries of the solver's vectors."""
+        if self._defined:
+            completion = Completion(self._defined, self.layout, self.rows, evaluation)
+            with Owner() as owner:
+                completion.variables(x, owner.keep(self.vector(rows=True)))
+            if y is not None:
+                completion.multipliers(x, y)
+
+
+def _check_sizes(
+    comm: MPI.Intracomm, variables: list[Declaration], objective: list[Term], rows: list[Constraint]
+) -> None:
+    """From the shapes alone, before anything is allocated. PETSc counts nonzeros rank by rank."""
+    check_count(sum(declared.variable.size for declared in variables), "variables")
+    check_count(sum(constraint.body.size for constraint in rows), "constraints")
+    terms = [term for constraint in rows for term in constraint.terms]
+    jacobian = sum(term.rows.size * len(term.kernel.slopes) for term in terms)
+    hessian = sum(
+        term.rows.size * sum(1 if row == column else 2 for row, column in term.kernel.curvatures)
+        for term in objective + terms
+    )
+    for name, count in (("Jacobian", jacobian), ("Hessian", hessian)):
+        check_count(count // comm.size, f"nonzeros of the {name} on one rank", "Use more ranks,")
