@@ -60,7 +60,8 @@ class DenseSecant(Secant):
     def persist(self, archive: Archive) -> None:
         archive.fields("secant", self.state)
         entries = PETSc.Vec().createMPI(self._matrix.size, comm=self.nlp.run.comm)
-        scatter(self._matrix.ravel(), entries)
+        order = np.argsort(self.nlp.file_places()[self._places])
+        scatter(self._matrix[np.ix_(order, order)].ravel(), entries)
         archive.vector("secant.matrix", entries)
-        self._matrix = gather(entries).reshape(self._matrix.shape)
+        self._matrix[np.ix_(order, order)] = gather(entries).reshape(self._matrix.shape)
         entries.destroy()

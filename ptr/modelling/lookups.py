@@ -47,7 +47,7 @@ class Lookups:
             if not dual:
                 return self.whole(key.body, solution, dual=False).reshape(key.shape)
             return part.gathered(self._comm, solution[1].array_r[part.numbers]).reshape(key.shape)
-        if isinstance(key, list | tuple | np.ndarray):
+        if np.iterable(key) and not isinstance(key, Expression | str):
             key = as_expression(key)
         if not isinstance(key, Expression):
             raise InputError("a result is indexed by a variable, or by what subject_to returned")

@@ -36,6 +36,12 @@ def duplicate(template: PETSc.Vec) -> PETSc.Vec:
     return template.duplicate()
 
 
+def file_places(vector: PETSc.Vec) -> Array:
+    """Where checkpoints hold this rank's entries, unless a grid orders them."""
+    places = vector.getAttr(FILE_ORDER)
+    return np.arange(*vector.getOwnershipRange()) if places is None else np.asarray(places)
+
+
 def _reduce(comm: MPI.Intracomm, values: Sequence[Any] | Array, op: MPI.Op) -> Array:
     result = np.array(values, dtype=float)
     if comm.size > 1:

@@ -9,7 +9,7 @@ pytestmark = pytest.mark.mpi
 
 @pytest.mark.parametrize("change", ["data", "shift"])
 @pytest.mark.parametrize("stages", [100, 2000])
-def test_a_warm_start_takes_a_third_of_the_iterations(stages, change):
+def test_a_warm_start_takes_a_third_of_the_iterations_or_two(stages, change):
     """Van der Pol's oscillator, with limits on its control and on a state."""
     model, h = ptr.Model(), 5 / stages
     p, q = model.variables(stages + 1, lower=-0.4), model.variables(stages + 1)
@@ -24,4 +24,5 @@ def test_a_warm_start_takes_a_third_of_the_iterations(stages, change):
         model.fix(q[0], earlier[q][1] if change == "shift" else 1.01)
         with ptr.solve(model) as cold, ptr.solve(model, start=earlier) as warm:
             assert warm.success and warm.objective == pytest.approx(cold.objective, rel=1e-6)
-            assert 3 * warm.iterations <= cold.iterations
+            # The first Newton step leaves the square of the change, so two are the least.
+            assert warm.iterations <= max(cold.iterations / 3, 2)

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from ptr.model.nlp import Box, HessianSource, Nlp, Point, Reformulation
 from ptr.model.reformulations.embedding import Embedding
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array, anywhere
+from ptr.runtime.vectors import Array, anywhere, file_places
 
 _NONE = np.zeros(0, dtype=int)
 
@@ -117,6 +117,13 @@ class StandardForm(Reformulation):
         else:
             self._embedding.extend(vector, variables)
             rows.array[self.slack_rows] = vector.array_r[self.slacks]
+
+    def file_places(self) -> Array:
+        """For a small problem: where checkpoints hold each of all ranks' variables. Collective."""
+        own = file_places(self.parent.variables)
+        if self._embedding is not None:
+            own = np.pad(own[self._embedding.free], (0, len(self.slack_rows)))
+        return np.concatenate(self.run.comm.allgather(own))
 
     def join(self, variables: PETSc.Vec, rows: PETSc.Vec, vector: PETSc.Vec) -> None:
         """The inverse of `split`."""

@@ -13,14 +13,15 @@ from ptr.linalg.backends.mumps import MumpsFailure
 from ptr.model.nlp import Nlp
 from ptr.runtime.matrices import Product, shell
 from ptr.runtime.sparsity import stored_values
-from ptr.runtime.vectors import Array, dots, plain
+from ptr.runtime.vectors import Array, dots, plain, sums
 
 # Relative errors, in the energy norm: of a predictor, and of a step.
 _ROUGH, _ACCURATE = 1e-2, 1e-5
 _USABLE = 1e-1  # a step with this error still gains a digit
+_HIDDEN = 3e-3  # of the right-hand side: a PDE's true residual stays below this
 _SMOOTHINGS, _CONTRACTION = 3, 0.5  # the most cycles, and what each must gain
-# An iteration that keeps this much of a residual below this share of the largest has met rounding.
-_STAGNANT, _ROUNDED = 0.99, 1e-12
+# So many iterations that keep so much of a residual, below this share of the largest, met rounding.
+_PLATEAU, _STAGNANT, _ROUNDED = 4, 0.95, 1e-12
 _REFINEMENTS = 1  # a fresh start from such a solution gains as many digits again
 # GMRES keeps as many vectors as fit into 400 MB on a rank, since a restart forgets the outliers.
 _SHORTEST_RESTART, _LONGEST_RESTART, _BASIS_ENTRIES = 30, 200, 5e7
@@ -50,7 +51,7 @@ class FullSpace(Factors):
         self._b = self.keep(plain((self._n + nlp.rows.getLocalSize(), None), nlp.run.comm))
         self._x, self._guess, self._work = (self.new_vector(self._b) for _ in range(3))
         self._debt, self._spent, self._longest = 0.0, 0, 0
-        self._largest = self._residual = 0.0  # since the last `factor`, and in the last iteration
+        self._largest, self._recent = 0.0, [math.inf]  # residuals, since the last `factor`
         settings: dict[str, Any] = {"ksp_max_it": int(min(max(_ANALYSIS * worth, _FEWEST), _MOST))}
         product: Product = self._preconditioned_product
         inverse, self._size = None, 0.0
@@ -73,7 +74,7 @@ class FullSpace(Factors):
         rtol, _, _, most = ksp.getTolerances()
         if not math.isfinite(residual):
             return int(_REASONS.DIVERGED_NANORINF)
-        before, self._residual = self._residual if iteration > 1 else math.inf, residual
+        self._recent = [*self._recent[-_PLATEAU:], residual] if iteration else [math.inf]
         self._largest = max(self._largest, residual)
         doubtful = self._preconditioner.may_be_indefinite and iteration % _PATIENCE == 0
         if iteration and (doubtful or residual <= rtol * self._size):
@@ -81,7 +82,7 @@ class FullSpace(Factors):
             self._size = self._work.norm()
         if residual <= rtol * self._size:
             return int(_REASONS.CONVERGED_RTOL)
-        if _STAGNANT * before < residual < _ROUNDED * self._largest:
+        if _STAGNANT * self._recent[0] < residual < _ROUNDED * self._largest:
             return int(_REASONS.DIVERGED_BREAKDOWN)
         if iteration and doubtful and residual > _USABLE * self._size:
             return int(_REASONS.DIVERGED_INDEFINITE_MAT)  # the likely cause, and a shift cures both
@@ -148,6 +149,8 @@ class FullSpace(Factors):
                 solved = self._gmres(top, bottom, rtol, warm=self._predicted or refinements > 0)
                 if solver.reason != _REASONS.DIVERGED_BREAKDOWN:
                     break
+            if solved and not rough and self._is_misled(top, bottom):
+                self._gmres(top, bottom, rtol**2, warm=True)
             self._predicted = solved and rough
             self._unweigh(self._guess, d, y)
             if solved and not rough:
@@ -166,11 +169,7 @@ class FullSpace(Factors):
     def _gmres(self, top: PETSc.Vec, bottom: PETSc.Vec, rtol: float, *, warm: bool) -> bool:
         """Leaves the solution in `_guess`, from which a corrector or a refinement starts."""
         if warm:
-            self._unweigh(self._guess, self._d, self._y)
-            self._whole_product(self._d, self._y)
-            self._top.aypx(-1.0, top)
-            self._bottom.aypx(-1.0, bottom)
-            top, bottom = self._top, self._bottom
+            top, bottom = self._residuals(top, bottom)
         else:
             self._guess.zeroEntries()
         self._correction(top, bottom, self._b.array)
@@ -180,6 +179,24 @@ class FullSpace(Factors):
         usable = self._solver.ksp.getResidualNorm() < _USABLE * self._guess.norm()
         rounded = self._solver.reason == _REASONS.DIVERGED_BREAKDOWN
         return solved or (usable and (rounded or math.isinf(self._worth)))
+
+    def _residuals(self, top: PETSc.Vec, bottom: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """Of `_guess`."""
+        self._unweigh(self._guess, self._d, self._y)
+        self._whole_product(self._d, self._y)
+        self._top.aypx(-1.0, top)
+        self._bottom.aypx(-1.0, bottom)
+        return self._top, self._bottom
+
+    def _is_misled(self, top: PETSc.Vec, bottom: PETSc.Vec) -> bool:
+        """Whether a preconditioner that does not suit the problem has hidden a large residual."""
+        if self._solver.reason != _REASONS.CONVERGED_RTOL:
+            return False
+        weights = self._preconditioner.weights[: self._n]  # they excuse a variable at its bound
+        sides = [side.array_r / weights for side in (self._residuals(top, bottom)[0], top)]
+        sides.append(bottom.array_r / self._preconditioner.weights[self._n :])
+        left, *given = sums(self._run.comm, [side @ side for side in sides])
+        return bool(left > _HIDDEN**2 * sum(given))
 
     def _smooth(self, bottom: PETSc.Vec, d: PETSc.Vec, y: PETSc.Vec) -> None:
         """The PDE's operator magnifies a rough error, which a few cycles on the states remove."""
