@@ -89,7 +89,7 @@ class Completion:
     @np.errstate(all="ignore")
     def _carried_back(self, scan: Scan, variable: Auxiliary, slopes: Array, x: PETSc.Vec) -> Array:
         """Each entry also enters all later ones, in a product by the factors between them."""
-        part, weights = self._layout.parts[variable], 1.0
+        part, weights = self._layout.parts[variable], np.ones(())
         if scan.function is np.multiply:
             weights = part.gathered(self._layout.comm, part.values(x.array_r, 0.0))
         total = np.flip(np.cumsum(np.flip(slopes * weights, scan.axis), scan.axis), scan.axis)

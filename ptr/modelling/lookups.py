@@ -87,7 +87,7 @@ class Lookups:
             return (np.array(own.size > 0),), own  # type: ignore[return-value]
         if all(isinstance(run, range) for run in part.region):
             return tuple(slice(run.start, run.stop) for run in part.region), own  # type: ignore[union-attr]
-        return np.ix_(*part.region), own
+        return np.ix_(*map(np.asarray, part.region)), own
 
     def _checked(self, key: Any) -> Any:
         rows = isinstance(key, Constraint)

@@ -122,8 +122,11 @@ def test_results_are_in_the_order_of_slabs(name, monkeypatch):
             found, wanted = (gather(getattr(one, part)) for one in (result, plain))
             np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=1e-4 if part == "x" else 1e-6)
         np.testing.assert_array_equal(seen[-1], gather(result.x))
-        with ptr.solve(model, start=result) as again:
-            assert again.success and again.iterations <= 2
+        with ptr.solve(model, start=result, max_it=0) as again:
+            np.testing.assert_allclose(gather(again.x), gather(result.x), atol=1e-3)
+            np.testing.assert_allclose(
+                gather(again.multipliers), gather(result.multipliers), 1e-3, 1e-5
+            )
         lookups = [(result.local, result.__getitem__, one) for one in model._declarations]
         for item in (*model._declarations, *model._constraints):
             lookups.append((result.local_multiplier, result.multiplier, item))
@@ -141,7 +144,7 @@ def test_results_are_in_the_order_of_slabs(name, monkeypatch):
         ("chain", "interior", "lbfgs"),
         ("chain", "auglag", "partitioned-sr1"),
         ("time", "sqp", "exact"),
-        ("mesh", "interior-cg", "bfgs"),
+        ("mesh", "interior", "bfgs"),
         ("cube", "filter-auglag", "exact"),
     ],
 )

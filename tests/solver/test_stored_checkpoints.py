@@ -40,3 +40,12 @@ def test_a_stored_checkpoint_goes_on_to_the_solution(folder):
         assert result.success
         assert result.objective == pytest.approx(optimum, rel=1e-5)
         assert [row.iteration for row in result.history[:5]] == [0, 1, 2, 3, 4]
+
+
+def test_the_elements_of_version_1_get_their_own_matrices():
+    """The objectives are those with which that release goes on from its checkpoint."""
+    folder = Path(__file__).parents[1] / "checkpoints/version-1/auglag+partitioned-sr1"
+    model, _ = hock_schittkowski("auglag")
+    with ptr.solve(model, "auglag", hessian="partitioned-sr1", restart=folder) as result:
+        objectives = [row.objective for row in result.history[4:7]]
+    assert objectives == pytest.approx([17.12291862866859, 17.048626703632006, 16.981390383967167])

@@ -15,7 +15,7 @@ from ptr.model.problem import Problem
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array, comm_of, dots, plain, smallest, sums
+from ptr.runtime.vectors import Array, comm_of, dots, smallest, sums
 
 _SIGMA = 0.75  # not 1, so that a Hessian that ignores sigma is caught
 _EVERY_COLUMN_UP_TO = 100  # in a sum of columns, a large entry can hide a small one's error
@@ -55,8 +55,7 @@ def check_derivatives(
         if problem._reordered and x is not None:
             if not isinstance(x, PETSc.Vec):
                 own = np.array(x, dtype=float).ravel()
-                x = owner.keep(plain((len(own), None), comm_of(problem.start)))
-                x.setArray(own)
+                x = owner.keep(PETSc.Vec().createWithArray(own, comm=comm_of(problem.start)))
             x, _ = problem._imported(x, None, owner)
         subject = owner.keep(Subject(problem, x))
         tolerance = max(tol, _ERROR_MARGIN * problem.derivative_error)

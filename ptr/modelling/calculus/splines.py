@@ -74,7 +74,7 @@ class Spline:
 def _knot_slopes(knots: Array, values: Array) -> Array:
     """Along the first axis, with de Boor's not-a-knot ends, which reproduce any cubic."""
     if len(knots) <= _PARABOLA:
-        return np.asarray(np.gradient(values, knots, axis=0, edge_order=len(knots) - 1))
+        return np.asarray(np.gradient(values, knots, axis=0, edge_order=2 if len(knots) > 2 else 1))
     h = np.diff(knots)
     chords = np.diff(values, axis=0).T / h
     first, last = h[0] + h[1], h[-1] + h[-2]

@@ -66,7 +66,8 @@ class Sweeps:
         for node in graph.needed(roots):
             if not graph.reach[node]:
                 continue
-            record, own = graph.records[node], {}
+            record = graph.records[node]
+            own: dict[int, int] = {}
             if record[0] is VARIABLE:
                 own = {0: graph.input(SEED, record[1])} if seeded else {record[1]: ONE}
             for place, argument in enumerate(graph.arguments(node)):

@@ -74,7 +74,7 @@ def linspace(
 
 
 @implements()
-def full_like(a: Expression, fill_value: Any, *, shape: Any = None) -> Expression:
+def full_like(a: Expression, fill_value: Any, *, shape: Any = None) -> Any:
     return np.broadcast_to(as_expression(fill_value), a.shape if shape is None else shape)
 
 

@@ -252,7 +252,7 @@ def is_sparse(value: Any) -> bool:
 
 def _as_array(value: Any) -> Array:
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     try:
         values = np.asarray(value)
         if values.dtype == object and all(isinstance(item, numbers.Real) for item in values.flat):

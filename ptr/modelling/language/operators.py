@@ -87,7 +87,7 @@ def _constraint(sense: int, left: Expression, right: Expression) -> Comparison:
     return between(left, right, np.inf) if sense > 0 else between(left, -np.inf, right)
 
 
-for _function in (np.add, np.multiply, np.divide, np.power):
-    implements(_function.__name__)(partial(apply, _function))
-for _function in (*_SENSES, np.less, np.greater, np.not_equal):
-    implements(_function.__name__)(partial(_compare, _function))
+for _name in ("add", "multiply", "divide", "power"):
+    implements(_name)(partial(apply, getattr(np, _name)))
+for _name in ("less_equal", "equal", "greater_equal", "less", "greater", "not_equal"):
+    implements(_name)(partial(_compare, getattr(np, _name)))

@@ -158,7 +158,8 @@ def kron(a: Any, b: Any) -> Expression:
 
 @implements()
 def cross(a: Any, b: Any, *, axis: int = -1) -> Expression:
-    a, b = (np.moveaxis(as_expression(one), axis, 0) for one in (a, b))
+    a, b = map(as_expression, (a, b))
+    a, b = (np.moveaxis(one, axis, 0) for one in (a, b))
     if len(a) != len(b) or len(a) not in (2, 3):
         raise InputError("numpy.cross needs two vectors of three entries, or of two")
     pairs = [(0, 1)] if len(a) == 2 else [(1, 2), (2, 0), (0, 1)]

@@ -25,7 +25,7 @@ def _axes(a: Expression, axis: Any) -> list[int]:
     return sorted(axes)
 
 
-def _kept(result: Expression, axes: list[int], keepdims: bool) -> Expression:
+def _kept(result: Expression, axes: list[int], keepdims: bool) -> Any:
     return np.expand_dims(result, tuple(axes)) if keepdims else result
 
 
