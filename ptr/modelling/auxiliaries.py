@@ -7,12 +7,12 @@ from petsc4py import PETSc
 
 from ptr.modelling.declarations import Constraint
 from ptr.modelling.evaluation import Evaluation
-from ptr.modelling.language.nodes import Join, Scan
+from ptr.modelling.language.nodes import Auxiliary, Join, Scan
 from ptr.modelling.language.subscripts import along
 from ptr.modelling.splitting.layout import Layout
 from ptr.modelling.splitting.rows import Rows
 from ptr.modelling.terms import terms_of
-from ptr.modelling.translation import Auxiliary, Term
+from ptr.modelling.translation import Term
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array
 
@@ -71,8 +71,16 @@ class Completion:
                 found = rows.gathered(comm, residuals[rows.numbers]) + value
                 if isinstance(source := variable.source, Scan):
                     found = source.function.accumulate(found, source.axis)
-                # The solver moves a start at which a function is undefined.
                 part.store(part.at.take(np.where(np.isfinite(found), found, 1.0)), x.array)
+        if not self._is_defined(x, like):  # the solver will move x, which would not mend this
+            for variable in self._defined:
+                numbers = self._layout.parts[variable].numbers
+                x.array[numbers] += x.array_r[numbers] == 0
+
+    def _is_defined(self, x: PETSc.Vec, like: PETSc.Vec) -> bool:
+        with Owner() as owner:
+            self._evaluation.constraints(x, c := owner.new_vector(like))
+            return bool(np.isfinite(self._evaluation.objective(x) + c.norm()))
 
     def multipliers(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """From zeros, those at which the Lagrangian is stationary in the auxiliary variables."""

@@ -86,7 +86,7 @@ class Map:
         return all(isinstance(index, Line) for index in self.indices)
 
     @cached_property
-    def key(self) -> Hashable:
+    def key(self) -> tuple[Shape, tuple[Hashable, ...]]:
         """Equal for maps that were written in the same way."""
         return self.shape, tuple(
             index if isinstance(index, Line) else (index.shape, blake2b(index.tobytes()).digest())

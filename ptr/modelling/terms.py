@@ -14,10 +14,11 @@ from ptr.modelling.language.nodes import (
     ScatterAdd,
     Sum,
     View,
+    lift,
 )
 from ptr.modelling.language.values import values_at
 from ptr.modelling.maps import Line, Map, Shape
-from ptr.modelling.translation import Factors, Leaf, Term, lift, translate
+from ptr.modelling.translation import Factors, Leaf, Term, is_deep, translate
 
 _DEEPEST = 3  # sums within sums: each multiplies the points of a box by its length
 _MOST_VISITS = 30  # to each node: multiplying out shared brackets takes exponential time
@@ -39,7 +40,7 @@ def terms_of(expression: Expression) -> list[Term]:
         groups.setdefault(rows.key, (rows, []))[1].append(factors)
     terms: list[Term] = []
     for rows, some in groups.values():
-        looped = rows.size == 1 and len(some) > LONGEST_UNROLLED
+        looped = rows.size == 1 and len(some) > LONGEST_UNROLLED and not is_deep(some)
         for part in [[factors] for factors in some] if looped else [some]:
             terms += translate(rows, part)
     return _stack_points(terms)

@@ -1,8 +1,8 @@
 """From expressions over a box of points to one element function."""
 
 from collections.abc import Hashable
-from copy import copy
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,19 +13,22 @@ from ptr.modelling.calculus.powers import power
 from ptr.modelling.language.expressions import Expression
 from ptr.modelling.language.nodes import (
     LONGEST_UNROLLED,
+    MOST_COMPONENTS,
     Constant,
     Join,
     Operation,
     Sum,
     Variable,
     View,
+    lift,
 )
-from ptr.modelling.maps import Line, Map
+from ptr.modelling.maps import Line, Map, replaced
 from ptr.modelling.walks import Walk, finish
 
 # Arguments under a nonlinear function, whose square is in the Hessian: of sums within sums, and of
 # anything. A part with more gets an auxiliary variable.
 _WIDEST_SUM, _WIDEST = 64, 500
+DEEP = 40  # operations in a row, as in nested time steps: so much is worth computing only once
 
 Factors = list[tuple[Expression, Map]]
 
@@ -52,20 +55,6 @@ class Term:
         return Term(self.rows.on(inner), self.kernel, leaves, data)
 
 
-class Auxiliary(Variable):
-    """A variable of ptr's own, which a constraint holds equal to `source`."""
-
-    def __init__(self, source: Expression) -> None:
-        super().__init__(source.model, source.shape, "auxiliary")
-        self.source = copy(source)  # which, unlike the original, does not stand for this variable
-
-
-def lift(node: Expression) -> Expression:
-    """From now on, terms use an auxiliary variable in the node's place."""
-    node.lifted = Auxiliary(node)
-    return node.lifted
-
-
 def number(node: Expression) -> float | None:
     """The value of a node that is one fixed number."""
     node = node.operands[0] if isinstance(node, View) else node
@@ -79,14 +68,18 @@ class _Divided(Exception):  # noqa: N818
         self.parts = parts
 
 
+def is_deep(products: list[Factors]) -> bool:
+    return any(node.height >= DEEP for factors in products for node, _ in factors)
+
+
 def translate(rows: Map, products: list[Factors]) -> list[Term]:
     """A sum of products, as one term for each part of the box on which it has one formula."""
-    terms, pending = [], [Map.identity(rows.shape)]
+    terms, pending, deep = [], [Map.identity(rows.shape)], is_deep(products)
     while pending:
         part = pending.pop()
         own = [[(node, at.on(part)) for node, at in factors] for factors in products]
         try:
-            terms.append(finish(_Translation().term(rows.on(part), own)))
+            terms.append(finish(_Translation(deep=deep).term(rows.on(part), own)))
         except _Divided as divided:
             pending += [part.on(inner) for inner in reversed(divided.parts)]
     return terms
@@ -95,8 +88,8 @@ def translate(rows: Map, products: list[Factors]) -> list[Term]:
 class _Translation:
     """Numbers become data, so that terms which differ only in them share a kernel."""
 
-    def __init__(self) -> None:
-        self._graph = Graph()
+    def __init__(self, *, deep: bool) -> None:
+        self._graph, self._deep = Graph(), deep
         self._known: dict[Hashable, int] = {}
         self._leaves: list[Leaf] = []
         self._data: Factors = []
@@ -134,10 +127,7 @@ class _Translation:
         if isinstance(node, Operation):
             return (yield from self._operation(node, at))
         if isinstance(node, Join):
-            pieces = list(node.pieces(at))
-            if len(pieces) > 1:
-                raise _Divided([inner for inner, _, _ in pieces])
-            return (yield self._formula(*pieces[0][1:]))
+            return (yield from self._joined(node, at))
         if isinstance(node, Sum) and np.prod(node.lengths) <= LONGEST_UNROLLED:
             return (yield from self._unrolled(node, at))
         return (yield self._formula(lift(node), at))
@@ -155,7 +145,7 @@ class _Translation:
             for operand, part in list(zip(node.operands, parts, strict=True))[
                 function is np.divide :
             ]:
-                self._limit(operand, part, _WIDEST, at)
+                self._limit(operand, graph.reach[part].bit_count(), _WIDEST, at)
         if function is np.multiply or function is np.divide:
             return graph.multiply(*parts) if function is np.multiply else graph.divide(*parts)
         if function is np.power:
@@ -163,16 +153,43 @@ class _Translation:
             return power(graph, parts[0], parts[1] if fixed is None else graph.number(fixed))
         return graph.call(function, *parts)
 
+    def _joined(self, node: Join, at: Map) -> Walk[int]:
+        """The components of a deep formula share most of it, so masks pick them from one term."""
+        pieces, moving = list(node.pieces(at)), at.moving(node.axis)
+        if len(pieces) == 1:
+            return (yield self._formula(*pieces[0][1:]))
+        if not self._deep or _is_long(at, node.axis):
+            raise _Divided([inner for inner, _, _ in pieces])
+        graph, total, same = self._graph, ZERO, Map.identity(at.shape).indices
+        for k in range(length := at.shape[moving[0]]):
+            mask = yield self._formula(_unit(length, k), Map(at.shape, (same[moving[0]],)))
+            part = yield self._formula(
+                node, at.on(Map(at.shape, replaced(same, moving[0], Line(k))))
+            )
+            total = graph.add(total, graph.multiply(mask, part))
+        return total
+
     def _unrolled(self, node: Sum, at: Map) -> Walk[int]:
         inner, same, total = node.spread(at)[1], Map.identity(at.shape).indices, ZERO
         for point in np.ndindex(node.lengths):
             where = inner.on(Map(at.shape, (*same, *map(Line, point))))
             total = self._graph.add(total, (yield self._formula(node.operands[0], where)))
             if node.longest_sum > LONGEST_UNROLLED:
-                self._limit(node, total, _WIDEST_SUM, at)
+                self._limit(node, self._graph.reach[total].bit_count(), _WIDEST_SUM, at)
         return total
 
-    def _limit(self, node: Expression, formula: int, widest: int, at: Map) -> None:
-        if self._graph.reach[formula].bit_count() > widest:
+    def _limit(self, node: Expression, count: int, most: int, at: Map) -> None:
+        if count > most:
             lift(node)
             raise _Divided([Map.identity(at.shape)])
+
+
+def _is_long(at: Map, axis: int) -> bool:
+    """Whether the index on an axis runs over points, and not over a few components."""
+    moving = at.moving(axis)
+    return len(moving) > 1 or any(at.shape[k] > MOST_COMPONENTS for k in moving)
+
+
+@cache
+def _unit(length: int, place: int) -> Constant:
+    return Constant(np.eye(length)[place])

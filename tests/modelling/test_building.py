@@ -6,11 +6,14 @@ from functools import reduce
 import numpy as np
 import pytest
 from mpi4py import MPI
+from scipy import sparse
 
 import ptr
 from support.compiled_models import compiled, evaluate
 
 pytestmark = pytest.mark.mpi
+
+BAND = sparse.diags([1.0, -2, 1], [-1, 0, 1], (30, 30))
 
 
 def test_parameters_change_between_solves_and_results_keep_theirs():
@@ -91,6 +94,33 @@ def nodes_for(steps):
 
 def test_derivatives_of_nested_steps_grow_with_their_number():
     assert nodes_for(20) < 2.2 * nodes_for(10)
+
+
+@pytest.mark.parametrize("stencil", [lambda z: np.roll(z, 1) - z, lambda z: BAND @ z])
+def test_explicit_steps_on_a_grid_keep_their_elements_small(stencil):
+    def advance(z):
+        for _ in range(15):
+            z = z + 0.02 * stencil(z + 0.01 * np.sin(stencil(z)))
+        return z
+
+    model, truth = ptr.Model(), np.cos(np.arange(30))
+    start = model.variables(30)
+    model.minimize(ptr.sum((advance(start) - advance(truth)) ** 2))
+    with compiled(model) as problem:
+        assert max(len(share.term.leaves) for share in problem.elements()[0].shares) < 64
+    with ptr.solve(model) as result:
+        np.testing.assert_allclose(result[start], truth, atol=1e-5)
+
+
+def test_a_loop_of_single_shooting_is_one_term():
+    model = ptr.Model()
+    push, state, cost = model.variables(40), 1.0, 0.0
+    for u in push:
+        state = state + 0.1 * (u - np.sin(state))
+        cost = cost + state**2 + u**2
+    model.minimize(cost)
+    assert len(model._objective) == 1
+    assert ptr.check_derivatives(model)
 
 
 def test_an_expression_may_be_nested_beyond_pythons_stack():

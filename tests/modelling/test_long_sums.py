@@ -47,6 +47,12 @@ def ratio(m, x):
     return DATA / MEAN
 
 
+def ratio_from_zero(m, x):
+    m.bound(x, lower=0)
+    m.start(x, 0)
+    return ratio(m, x)
+
+
 def variance(m, x):
     m.minimize(np.var(x) + np.mean((x - DATA) ** 2))
     return (DATA + MEAN) / 2
@@ -72,7 +78,7 @@ def assembled(m, x):
 @pytest.mark.parametrize(
     "state",
     [
-        *(squared_sum, python_sum, norm, ball, log_sum_exp, ratio, variance),
+        *(squared_sum, python_sum, norm, ball, log_sum_exp, ratio, ratio_from_zero, variance),
         *(running_sum, product, assembled),
     ],
 )

@@ -59,7 +59,7 @@ class Expression:
         self.shape, self.operands = shape, operands
         self.model: object = None  # None for data
         self.lifted: Any = None  # the auxiliary variable that stands for it
-        self.uses = self.height = 0
+        self.uses = self.height = self.stencils = 0  # the last two count along the longest path
         self.longest_sum: float = 0  # the addends in an entry, if its sums were multiplied out
         self.most_addends = 0  # in any sum that was written with `+`
         for operand in operands:
@@ -69,6 +69,7 @@ class Expression:
                 self.model = operand.model
             operand.uses += 1
             self.height = max(self.height, operand.height + 1)
+            self.stencils = max(self.stencils, operand.stencils)
             self.longest_sum = max(self.longest_sum, operand.longest_sum)
             self.most_addends = max(self.most_addends, operand.most_addends)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass
 from math import prod
 from typing import Any, NoReturn
@@ -18,6 +19,10 @@ from ptr.runtime.errors import InputError
 from ptr.runtime.vectors import Array
 
 LONGEST_UNROLLED = 32  # entries; a nonlinear function of a sum has their square in its Hessian
+MOST_COMPONENTS = 20  # of a state. A longer axis runs over points
+# Stencils of stencils, as in explicit time steps, read ever more entries. After so many, and so
+# many operations in a row, each further one reads an auxiliary variable.
+_MOST_STENCILS, _FEWEST_OPERATIONS = 5, 20
 
 
 class Variable(Expression):
@@ -39,6 +44,20 @@ class Variable(Expression):
 
     def __repr__(self) -> str:
         return f"<ptr variable {self.name} of shape {self.shape}>"
+
+
+class Auxiliary(Variable):
+    """A variable of ptr's own, which a constraint holds equal to `source`."""
+
+    def __init__(self, source: Expression) -> None:
+        super().__init__(source.model, source.shape, "auxiliary")
+        self.source = copy(source)  # which, unlike the original, does not stand for this variable
+
+
+def lift(node: Expression) -> Expression:
+    """From now on, terms use an auxiliary variable in the node's place."""
+    node.lifted = Auxiliary(node)
+    return node.lifted
 
 
 class Data(Expression):
@@ -107,6 +126,21 @@ class View(Expression):
             operand = operand.operands[0]
         super().__init__(at.shape, operand)
         self.at = at
+        if operand.model is not None and _is_stencil(at, operand.shape):
+            self.stencils += 1
+            nested = self.stencils > _MOST_STENCILS and self.height > _FEWEST_OPERATIONS
+            if nested and operand.lifted is None:
+                lift(operand)
+
+
+def _is_stencil(at: Map, shape: Shape) -> bool:
+    """Whether a map reads points other than its own."""
+    return any(
+        length > MOST_COMPONENTS
+        and at.moving(axis)
+        and not (isinstance(index, Line) and at.shape[index.axis] == length)
+        for axis, (index, length) in enumerate(zip(at.indices, shape, strict=True))
+    )
 
 
 class Operation(Expression):
