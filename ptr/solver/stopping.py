@@ -21,6 +21,7 @@ from ptr.solver.feasibility import VANISHING, FeasibilityTest, Violation, extent
 
 _NEAR = 0.1  # of a variable's size: a bound that is further away has no multiplier
 _GAP_SHARE = 0.1  # of the tolerance: it gives about six digits of the objective
+_UNSETTLED = 1e4  # times the gap: a violation that gains this much leaves under three digits of f
 _PROBE = 1e-2  # the relative change of x over which the gradient's change is measured
 _ROUGH_PROBE = 0.3  # the same where noise would drown so small a change
 _FALLEN = 1e-9  # of the largest gradient seen: below that, the gradient has vanished
@@ -41,7 +42,7 @@ class Verdict:
     gap: The sum of complementarity products that the test allows.
     effect: What the violation does to the objective, to first order. Where it raises the
         objective, a lower feasible point is near, so the test fails. Where it lowers the objective
-        it is no part of the test, since it need not vanish where no multipliers exist.
+        the test allows far more, since it vanishes slowly where no multipliers exist.
     hidden: Whether the point is as stationary as noise lets one tell, which is not enough.
     """
 
@@ -123,7 +124,7 @@ class StoppingTest(Owner):
         dual, slack, effect, hidden = worst / tol, product / tol, 0.0, False
         if self._options.stopping_test != "absolute":
             total, effect = sums(self._comm, [products.sum(), self.y.array_r @ violation.excess])
-            slack = max(slack / max(1.0, steepest), ratio(max(total, -effect), gap))
+            slack = max(slack / max(1.0, steepest), ratio(max(total, -effect, effect / _UNSETTLED), gap))
             near = max(violation.infeasibility, slack) <= 1
             allowed = tol * np.maximum(max(1.0, steepest), slopes * sizes)
             dual, hidden = self._stationarity(

@@ -34,11 +34,17 @@ _BOOMERAMG = {
 _SMOOTHERS = {"relax_type_down": "SOR/Jacobi", "relax_type_up": "backward-SOR/Jacobi"}
 
 
-def multigrid(run: Run, prefix: str) -> Settings:
+# On many ranks, a coarse level's few rows each reach most of them. Thinner and fewer levels save a
+# quarter of the messages, for one cycle in 25.
+_MANY_RANKS, _FEW_MESSAGES = 16, {"truncfactor": 0.3, "max_coarse_size": 150}
+
+
+def multigrid(run: Run, prefix: str, comm: MPI.Intracomm | None = None) -> Settings:
     if run.has("hypre"):
         # PETSc reads the smoothers for each direction last, so ours would undo the user's.
         both = is_given(run, prefix, "pc_hypre_boomeramg_relax_type_all")
         ours = _BOOMERAMG if both else _BOOMERAMG | _SMOOTHERS
+        ours = ours | _FEW_MESSAGES if (comm or run.comm).size >= _MANY_RANKS else ours
         return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in ours.items()}
     return {"pc_type": "gamg", "mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
 

@@ -56,7 +56,7 @@ class Cycle(StateSolver):
 
     def __init__(self, run: Run, matrix: PETSc.Mat, fields: Array | None = None) -> None:
         self._run, self._matrix, comm = run, matrix, comm_of(matrix)
-        self._settings = {"ksp_type": "preonly", **multigrid(run, "state_")}
+        self._settings = {"ksp_type": "preonly", **multigrid(run, "state_", comm)}
         if overridden(run, "state_"):
             self._settings["ksp_type"] = "gmres"
         self._sides: list[Krylov] = []
