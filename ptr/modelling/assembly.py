@@ -15,6 +15,7 @@ from ptr.modelling.declarations import check_count
 from ptr.modelling.exchange import Exchange
 from ptr.modelling.splitting.layout import FIXED, owners
 from ptr.modelling.workspace import Workspace
+from ptr.runtime.matrices import distinct
 from ptr.runtime.resources import Owner
 from ptr.runtime.sparsity import mark_private
 from ptr.runtime.team import together
@@ -217,7 +218,7 @@ class Assembly(Owner):
 def _pattern(counts: Array, rows: Array, columns: Array) -> tuple[tuple[Array, Array], Array]:
     """Row starts and columns, and these entries' slots. `counts` is zero in their rows."""
     width = int(columns.max(initial=0)) + 1
-    keys, inverse = np.unique(rows.astype(np.int64) * width + columns, return_inverse=True)
+    keys, inverse = distinct(rows.astype(np.int64) * width + columns)
     rows, columns = np.divmod(keys, width)
     firsts = np.flatnonzero(np.diff(rows, prepend=-1))
     lengths = np.diff(firsts, append=len(rows))

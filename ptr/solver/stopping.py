@@ -124,7 +124,9 @@ class StoppingTest(Owner):
         dual, slack, effect, hidden = worst / tol, product / tol, 0.0, False
         if self._options.stopping_test != "absolute":
             total, effect = sums(self._comm, [products.sum(), self.y.array_r @ violation.excess])
-            slack = max(slack / max(1.0, steepest), ratio(max(total, -effect, effect / _UNSETTLED), gap))
+            slack = max(
+                slack / max(1.0, steepest), ratio(max(total, -effect, effect / _UNSETTLED), gap)
+            )
             near = max(violation.infeasibility, slack) <= 1
             allowed = tol * np.maximum(max(1.0, steepest), slopes * sizes)
             dual, hidden = self._stationarity(

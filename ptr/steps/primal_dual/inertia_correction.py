@@ -13,6 +13,7 @@ _RELAXING, _GROWTH, _FIRST_GROWTH = 3, 8, 100  # their factors
 _TOO_SHORT = 0.1  # a step length: one that takes four backtracks shows a flat direction
 _FADING, _NEGLIGIBLE = 10, 0.1  # the least shift's fall after a whole step, and its share to end at
 _REGULARISATION = 1e-9  # of dependent rows: far below the tolerance, far above rounding error
+_FEW_ROWS = 1000  # with more, less is tried first: J J' of m stages has eigenvalues near 1 / m^2
 
 
 @dataclass
@@ -50,8 +51,9 @@ class InertiaCorrection:
             if inertia is Inertia.RIGHT:
                 self._state.shift = shift or last
                 return shift
-            if inertia is Inertia.SINGULAR and not regularisation and self._m:
-                regularisation = _REGULARISATION
+            if inertia is Inertia.SINGULAR and regularisation < _REGULARISATION and self._m:
+                slight = _REGULARISATION * min(1.0, _FEW_ROWS / self._m) ** 2
+                regularisation = slight if regularisation < slight else _REGULARISATION
             elif not self._enabled:
                 break
             elif shift < (first := max(last / _RELAXING, _SMALLEST) if last else _FIRST):

@@ -26,6 +26,7 @@ _WEIGHT = 100.0  # t J'J over a typical entry of W: it must outweigh any negativ
 _FEW = 0.2  # weak variables for each row: more of them are on nearly every row
 _HEAVIER, _HEAVIEST = 100, 1e6  # the steps in which that rises when solutions are inaccurate
 _ZERO_PIVOT = 1e-14  # of the size that a pivot of its kind should have
+_CANCELLED = 1e-6  # of its own terms: a row's pivot that keeps more is no rounding error
 _MOST_DELAYED = 32  # on one rank: each is a dense column, and more mean that the matrix is singular
 _SAMPLE = 1000  # entries are enough to tell a typical size
 
@@ -90,7 +91,7 @@ class ChainFactors(Factors):
             self._fill(diagonals)
             self._local.factor()
             pivots = self._local.pivots
-            small = self._small_pivots(pivots)
+            small = self._small_pivots(pivots, diagonals)
             too_many = len(small) + np.count_nonzero(self._delayed) > _MOST_DELAYED
             counts = [np.count_nonzero(pivots < 0), len(small), too_many]
             negative, delayed, singular = sums(self._run.comm, counts)
@@ -150,10 +151,18 @@ class ChainFactors(Factors):
         else:
             self._covered |= weak
 
-    def _small_pivots(self, pivots: Array) -> Array:
-        """Their unknowns."""
+    def _small_pivots(self, pivots: Array, diagonals: Diagonals) -> Array:
+        """Their unknowns. A row whose variables are all at their bounds has a right to one."""
         places = np.flatnonzero(~(np.abs(pivots) > self._least))
-        return np.flatnonzero(np.isin(self._place, places)) if len(places) else places
+        if not len(places):
+            return places
+        stages, (rows, columns) = self._stages, self._stages.jacobian
+        stiffness = np.full(stages.width, self._typical)
+        stiffness[: stages.n] = np.maximum(self._curvatures + diagonals.shift, self._typical)
+        terms = self._jacobian**2 / stiffness[columns]
+        due, unknowns = np.bincount(rows, terms, stages.size), self._order[places]
+        rightful = (due[unknowns] > 0) & (-pivots[places] > _CANCELLED * due[unknowns])
+        return np.sort(unknowns[~rightful])
 
     def _fill(self, diagonals: Diagonals) -> None:
         local, stages, delta, t = self._local, self._stages, diagonals.regularisation, self._t
