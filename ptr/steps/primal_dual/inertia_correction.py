@@ -79,5 +79,9 @@ class InertiaCorrection:
             matters = state.least > max(_NEGLIGIBLE * curvature, _FIRST**2)
             state.least = state.least / _FADING if matters else 0.0
 
+    def fade(self) -> None:
+        """After a whole shifted step: the next search starts lower, at the risk of more trials."""
+        self._state.shift /= _FADING
+
     def persist(self, archive: Archive) -> None:
         archive.fields("inertia_correction", self._state)

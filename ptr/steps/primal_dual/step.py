@@ -158,6 +158,8 @@ class PrimalDualStep(Owner):
         """Tells how far the line search went along this step, whose d'Wd is `curvature`."""
         quotient = abs(curvature) / (self.d.dot(self.d) or 1.0)
         self._correction.follow(alpha, quotient, self._point.violation)
+        if self.shift and alpha * self.reach == 1 and self.is_cheap:
+            self._correction.fade()
 
     def complementarity(self) -> float:
         """The mean of s z after the step."""
