@@ -1,7 +1,9 @@
 """Finding an unstructured mesh in a model's index arrays, partitioning it and renumbering it."""
 
+import os
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from mpi4py import MPI
@@ -22,7 +24,7 @@ _LEAST_SHARE = 0.05  # of all variables: a smaller mesh does not decide the part
 _MOST_NEIGHBOURS = 1000  # uses of nodes in one row: more are a sum over the mesh
 _SMALL_CUT = 0.05  # of the edges: slabs that cut fewer are as good as a partitioner's parts
 _PARTITIONERS = ("parmetis", "ptscotch")
-_PREFIX = "ptr_mesh_"
+_PREFIX, _THREADS = "ptr_mesh_", "SCOTCH_PTHREAD_NUMBER"
 Edges = tuple[Array, Array]
 
 
@@ -115,7 +117,7 @@ def _partitioned(comm: MPI.Intracomm, edges: Edges, count: int, kind: str) -> Ar
     """This rank's nodes, by one of PETSc's partitioners."""
     first, last = (count * (comm.rank + end) // comm.size for end in (0, 1))
     mine, sizes = (edges[0] >= first) & (edges[0] < last), ((last - first, count),) * 2
-    with Owner() as owner, defaults(_PREFIX, {"mat_partitioning_type": kind}):
+    with Owner() as owner, defaults(_PREFIX, {"mat_partitioning_type": kind}), _one_thread():
         graph = owner.keep(Pattern(comm, sizes, edges[0][mine] - first, edges[1][mine]))
         partitioner = owner.keep(PETSc.MatPartitioning().create(comm))
         partitioner.setOptionsPrefix(_PREFIX)
@@ -123,6 +125,18 @@ def _partitioned(comm: MPI.Intracomm, edges: Edges, count: int, kind: str) -> Ar
         partitioner.setFromOptions()
         partitioner.apply(ranks := owner.keep(PETSc.IS()))
         return np.flatnonzero(np.concatenate(comm.allgather(ranks.getIndices())) == comm.rank)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Scotch would start one for each core on every rank, and its parts would differ each run."""
+    given = _THREADS in os.environ
+    os.environ.setdefault(_THREADS, "1")
+    try:
+        yield
+    finally:
+        if not given:
+            del os.environ[_THREADS]
 
 
 def _bisected(comm: MPI.Intracomm, edges: Edges, count: int) -> Array:
