@@ -3,10 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.runtime.matrices import is_assembled
+from ptr.runtime.matrices import Product, is_assembled
 from ptr.runtime.resources import Owner
-from ptr.runtime.sparsity import transformed
-from ptr.runtime.vectors import Array, scramble
+from ptr.runtime.sparsity import briefly_transformed, is_private
+from ptr.runtime.vectors import Array, comm_of, plain, scramble
 
 _PROBES = 4  # of a shell: that all of them cancel to a hundredth is a chance of 1e-8
 
@@ -19,17 +19,24 @@ class Magnitudes(Owner):
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         self._matrix, self._exact = matrix, is_assembled(matrix)
-        self._right, self._left = (self.keep(vector) for vector in matrix.createVecs())
-        if self._exact:
-            self._matrix = transformed(self.keep(matrix.duplicate(copy=True)), np.abs)
+        self._right, self._left = map(
+            self.keep,
+            (
+                [plain(sizes, comm_of(matrix)) for sizes in matrix.getSizes()[::-1]]
+                if self._exact
+                else matrix.createVecs()
+            ),
+        )
+        if self._exact and not is_private(matrix):
+            self._matrix = self.keep(matrix.duplicate(copy=True))
 
     def rows(self, weights: Array) -> Array:
         """|A| weights."""
         return self._product(self._matrix.mult, weights, self._right, self._left)
 
-    def columns(self, weights: Array) -> Array:
+    def columns(self, weights: Array, function: np.ufunc = np.abs) -> Array:
         """|A|' weights."""
-        return self._product(self._matrix.multTranspose, weights, self._left, self._right)
+        return self._product(self._matrix.multTranspose, weights, self._left, self._right, function)
 
     def leading(self, weights: Array) -> Array:
         """About the largest entry in each column of diag(weights) |A|.
@@ -39,20 +46,25 @@ class Magnitudes(Owner):
         total = self.columns(weights)
         if not self._exact:
             return total
-        squares, self._left.array[:] = self.keep(self._matrix.duplicate(copy=True)), weights
-        squares.diagonalScale(self._left)
-        transformed(squares, np.square)
-        summed = self._product(squares.multTranspose, 1.0, self._left, self._right)
-        self.release(squares)
+        summed = self.columns(weights**2, np.square)
         return np.divide(summed, total, out=np.zeros_like(total), where=total > 0)
 
     def _product(
-        self, multiply: object, weights: Array | float, source: PETSc.Vec, image: PETSc.Vec
+        self,
+        multiply: Product,
+        weights: Array,
+        source: PETSc.Vec,
+        image: PETSc.Vec,
+        function: np.ufunc = np.abs,
     ) -> Array:
-        assert callable(multiply)
+        if self._exact:
+            source.array[:] = weights
+            with briefly_transformed(self._matrix, function):
+                multiply(source, image)
+            return np.array(image.array_r)
         result = np.zeros(image.getLocalSize())
-        for seed in range(1 if self._exact else _PROBES):
-            source.set(1.0) if self._exact else scramble(source, seed)
+        for seed in range(_PROBES):
+            scramble(source, seed)
             source.array[:] *= weights
             multiply(source, image)
             np.maximum(result, np.abs(image.array_r), out=result)

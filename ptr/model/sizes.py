@@ -178,10 +178,10 @@ class TypicalSizes(Owner):
 
     def _objective_size(self, point: Point, known: Array, slopes: Array, bend: Array) -> float:
         """Its variation over the known sizes, else what Newton steps would gain, else its value."""
+        if variation := sums(self._comm, [np.maximum(slopes, bend * known) @ known])[0]:
+            return float(variation)
         newton = np.divide(slopes**2, bend, out=np.zeros_like(bend), where=bend > 0)
-        parts = [np.maximum(slopes * known, bend * known**2), newton]
-        totals = sums(self._comm, [part.sum() for part in parts])
-        return float(totals[0] or totals[1] or abs(point.f) or np.inf)
+        return float(sums(self._comm, [newton.sum()])[0] or abs(point.f) or np.inf)
 
     def _curvature(self, point: Point, sigma: float, weights: Array | float) -> Array:
         """The Hessian's diagonal in size, or zero if that is not at hand."""
@@ -210,22 +210,25 @@ class TypicalSizes(Owner):
         if fields is None:
             return values
         count = int(maxima(self._comm, [fields.max(initial=-1)])[0]) + 2
+        labels = np.add(fields, 1, dtype=np.intp)
         if mean:
             logs = np.log(values, out=np.zeros_like(values), where=values > 0)
-            totals = [np.bincount(fields + 1, part, count) for part in (logs, values > 0)]
+            totals = [np.bincount(labels, part, count) for part in (logs, values > 0)]
             total, members = sums(self._comm, totals)
             common = np.where(members > 0, np.exp(total / np.maximum(members, 1)), 0.0)
         else:
             common = np.zeros(count)
-            np.maximum.at(common, fields + 1, values)
+            np.maximum.at(common, labels, values)
             common = maxima(self._comm, common)
-        return np.where(fields >= 0, common[fields + 1], values)
+        result = common[labels]
+        return result if labels.all() else np.where(labels, result, values)
 
     def at(self, x: PETSc.Vec) -> Array:
         """The sizes, raised where x has outgrown them."""
-        return np.asarray(
-            np.maximum(self.variables.array_r, np.minimum(np.abs(x.array_r), self.width))
-        )
+        sizes = np.abs(x.array_r)
+        if self._user.bounds is not None:
+            np.minimum(sizes, self.width, out=sizes)
+        return np.asarray(np.maximum(self.variables.array_r, sizes, out=sizes))
 
     def enlarge(self, sizes: Array) -> None:
         """For evidence that some variables are larger than they were taken to be."""

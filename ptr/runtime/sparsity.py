@@ -56,6 +56,10 @@ def mark_private(matrix: PETSc.Mat) -> PETSc.Mat:
     return matrix
 
 
+def is_private(matrix: PETSc.Mat) -> bool:
+    return bool(matrix.getAttr("ptr_private"))
+
+
 def row_lengths(matrix: PETSc.Mat) -> Array:
     """The number of entries in each of this rank's rows."""
     with _blocks(matrix) as blocks:
@@ -116,6 +120,23 @@ def transformed(matrix: PETSc.Mat, function: np.ufunc) -> PETSc.Mat:
 
 
 @contextmanager
+def briefly_transformed(matrix: PETSc.Mat, function: np.ufunc) -> Iterator[None]:
+    """For products with a private matrix, which is far quicker than copying it.
+
+    The entries are put back exactly, so PETSc is not told, and its factors stay valid.
+    """
+    with _entries(matrix, "ArrayRead") as parts:
+        saved = [part.copy() for part in parts]
+        try:
+            for part in parts:
+                function(part, out=part)
+            yield
+        finally:
+            for part, values in zip(parts, saved, strict=True):
+                part[:] = values
+
+
+@contextmanager
 def _entries(matrix: PETSc.Mat, access: str) -> Iterator[list[Array]]:
     with ExitStack() as stack:
         blocks = _handles(matrix)[:2]
@@ -165,7 +186,7 @@ def _combined(matrix: PETSc.Mat, numbers: tuple[int, ...]) -> int:
 def _read(matrix: PETSc.Mat) -> _Reading:
     nonzero_state = ctypes.c_int64()
     _call("MatGetNonzeroState", ctypes.c_void_p(matrix.handle), ctypes.byref(nonzero_state))
-    states = (nonzero_state.value, 0 if matrix.getAttr("ptr_private") else matrix.stateGet())
+    states = (nonzero_state.value, 0 if is_private(matrix) else matrix.stateGet())
     reading: _Reading | None = matrix.getAttr("ptr_reading")
     if reading is None or (reading.nonzero_state, reading.object_state) != states:
         with _blocks(matrix) as blocks:

@@ -104,7 +104,8 @@ class StoppingTest(Owner):
     def _judge(self, point: Point, violation: Violation) -> Verdict:
         sizes, scales, tol = self._sizes.at(point.x), self.scales, self._tol
         slopes = np.abs(point.g.array_r)
-        terms = slopes * np.abs(point.x.array_r)
+        terms = np.abs(point.x.array_r)
+        terms *= slopes
         slope, variation = sums(self._comm, [slopes @ sizes, terms.sum()])
         scales.gradient, scales.objective = (
             max(scales.gradient, slope),
@@ -116,7 +117,7 @@ class StoppingTest(Owner):
         products = np.abs(self._fit_multipliers(point, sizes, gap))
         residual = np.abs(self._residual.array_r)
         # Multipliers may blow up on the way, so they count only where the objective has no slope.
-        seen = np.where(slopes > 0, slopes, residual)
+        seen = slopes if slopes.all() else np.where(slopes > 0, slopes, residual)
         np.maximum(self._largest.array_r, seen, out=self._largest.array)
         worst, product, steepest = maxima(
             self._comm, [a.max(initial=0.0) for a in (residual, products, terms)]
@@ -128,10 +129,11 @@ class StoppingTest(Owner):
                 slack / max(1.0, steepest), ratio(max(total, -effect, effect / _UNSETTLED), gap)
             )
             near = max(violation.infeasibility, slack) <= 1
-            allowed = tol * np.maximum(max(1.0, steepest), slopes * sizes)
-            dual, hidden = self._stationarity(
-                point, residual * sizes, allowed, slope, sizes, near=near
-            )
+            allowed = np.multiply(slopes, sizes, out=terms)  # in place, as these may be long
+            np.maximum(max(1.0, steepest), allowed, out=allowed)
+            allowed *= tol
+            residual *= sizes
+            dual, hidden = self._stationarity(point, residual, allowed, slope, sizes, near=near)
         if self._options.stopping_test == "both":
             dual, slack = (
                 max(dual, worst / self._options.tol),

@@ -103,7 +103,8 @@ class Supervisor(Owner):
         if self.run.options.method == "auto":
             self.run.note(f"auto chose {self._plan[0].method}")
         self._sizes.estimate(located[1])
-        if multipliers is None:  # the phase may move it, so the user's own start is offered now
+        limited = self.user.bounds is not None or self.user.limits is not None
+        if multipliers is None and limited:  # the phase may move the start, so it is offered now
             verdict = self.test.judge(located[1])
             self.best.offer(verdict, located[1].x, self.test.y, self._plan[0].method, "none")
         self._enter(self._plan[0], located, _COLD if multipliers is None else _WARM, multipliers)

@@ -48,6 +48,7 @@ def run_script(tmp_path, name, *arguments):
         ("BRATU3D:30:newton", "hypre", "right"),
         ("CONTROL3DB:8:ipopt,pdipm", "mumps", "agrees"),
         ("chain:400:ipopt,fatrop", None, "right"),
+        ("obstacle:12:ipopt", None, "right"),
     ],
 )
 def test_ptr_and_its_peers_agree(case, package, verdict, tmp_path):

@@ -152,7 +152,7 @@ class Model:
         self._rows.append(rows)
 
     def nlp(self) -> Nlp:
-        bodies, lower, upper = zip(*self._rows, strict=True)
+        bodies, lower, upper = zip(*self._rows, strict=True) if self._rows else ((), (), ())
         counts = [body.numel() for body in bodies]
         x, g = casadi.vertcat(*self._symbols), casadi.vertcat(*bodies)
         x0, lbx, ubx = self._values
