@@ -24,6 +24,8 @@ from ptr.runtime.vectors import TINY, Array, anywhere, maxima, plain, sums
 _FLAT = 1e-8  # of the typical curvature: what stands in for none
 _CONTROLLED = 0.25  # of the rows: with controls in more, they are not on the boundary alone
 _UNSEEN = 1e-2  # of it: a state with less is hardly observed, yet its error must still count
+# A state whose G is so many times that gets a made-up control, so much weaker than the real ones.
+_STIFF, _FAINT = 1e10, 1e-6
 
 
 class Preconditioner(Owner):
@@ -143,7 +145,8 @@ class Preconditioner(Owner):
         """
         inverse, signs, feedback = self.controls.inverse, operator.signs, 0.0
         reach = np.abs(self._forcing(inverse * self._sensitivity(signs))) + regularisation
-        controlled = sums(self._nlp.run.comm, [np.count_nonzero(reach > regularisation)])[0]
+        parts = [np.count_nonzero(reach > regularisation), reach.sum()]
+        controlled, total = sums(self._nlp.run.comm, parts)
         self._distributed = controlled > _CONTROLLED * self._state.getSize()
         curvature = self._product(1.0 * self._states)
         if self._coupled:  # the controls follow the states, which changes both G and B
@@ -155,7 +158,9 @@ class Preconditioner(Owner):
         seen = g / (g + unseen)
         # A negative row sum makes B indefinite. With this much more, F is definite and as good.
         negative = np.minimum(operator.row_sums + feedback, 0.0) * (reach > 0) * (g > unseen)
-        match = np.sqrt(reach * g + negative**2) * seen - negative
+        # A state at its bound with no control nearby would give an eigenvalue as large as G.
+        faint = _FAINT * total / max(controlled, 1) * (g > _STIFF * unseen)
+        match = np.sqrt(np.maximum(reach, faint) * g + negative**2) * seen - negative
         self._t = signs * match / np.maximum(g, TINY)
         operator.set_up(match + feedback)
         response = operator.solve(np.sqrt(g + unseen), transposed=True)
