@@ -40,7 +40,7 @@ class _Window:
             own.start - run.start if isinstance(own, range) and isinstance(run, range) else 0
             for own, run in zip(part.region, self._region, strict=True)
         )
-        self._corner = tuple(corner) if part.numbers.size else (0,) * len(self._shape)
+        self._corner = tuple(corner)
 
     def _covers(self, at: Map) -> bool:
         return at.regular and all(
@@ -81,6 +81,8 @@ class _Window:
         return self._strided(Map.over(tuple(range(k + s.start, k + s.stop) for k, s in runs)))
 
     def owned(self, array: Array) -> Array:
+        if not self.part.numbers.size:
+            return array[:0].reshape(self.part.numbers.shape)
         box = array[self.offset : self.offset + prod(self._shape)].reshape(self._shape)
         runs = zip(self._corner, self.part.numbers.shape, strict=True)
         return box[tuple(slice(first, first + length) for first, length in runs)]
