@@ -1,4 +1,5 @@
 import subprocess
+import zlib
 
 import pytest
 from mpi4py import MPI
@@ -13,6 +14,12 @@ def pytest_addoption(parser):
     parser.addoption("--only", choices=["mpi", "serial"], help="the tests marked mpi, or the rest")
 
 
+def has_turn(item):
+    ranks = MPI.COMM_WORLD.size
+    spread = ranks > 1 and item.get_closest_marker("spread") and hasattr(item, "callspec")
+    return not spread or zlib.crc32(item.name.encode()) % 2 == ranks % 2
+
+
 def pytest_collection_modifyitems(config, items):
     kinds = {config.getoption("only")} if config.getoption("only") else {"mpi", "serial"}
     if MPI.COMM_WORLD.size > 1:
@@ -20,7 +27,7 @@ def pytest_collection_modifyitems(config, items):
     kept, dropped = [], []
     for item in items:
         kind = "mpi" if item.get_closest_marker("mpi") else "serial"
-        (kept if kind in kinds else dropped).append(item)
+        (kept if kind in kinds and has_turn(item) else dropped).append(item)
     config.hook.pytest_deselected(items=dropped)
     items[:] = kept
 

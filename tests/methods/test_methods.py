@@ -95,6 +95,7 @@ SETTINGS += [("etr", "lbfgs_pairs", 1), ("vardi", "hessian", "lbfgs")]
 SETTINGS += [("vardi", "hessian", "exact")] * HAS_MUMPS
 
 
+@pytest.mark.spread
 @pytest.mark.parametrize(("method", "option", "value"), SETTINGS)
 def test_every_value_of_every_option_reaches_the_solution(method, option, value):
     """test_option_effects.py checks that each one does what it says."""

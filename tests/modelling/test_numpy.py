@@ -7,7 +7,7 @@ from scipy import interpolate, sparse, special  # noqa: F401
 import ptr
 from support.compiled_models import compiled, evaluate, row_positions
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.spread]
 
 RANDOM = np.random.default_rng(0)
 POINT, A = RANDOM.uniform(0.2, 0.9, (4, 6)), RANDOM.normal(size=(6, 6))
