@@ -34,8 +34,8 @@ _BOOMERAMG = {
 _SMOOTHERS = {"relax_type_down": "SOR/Jacobi", "relax_type_up": "backward-SOR/Jacobi"}
 
 
-# On many ranks, a coarse level's few rows each reach most of them. Thinner and fewer levels save up to
-# a quarter of the messages, and cost up to a tenth more cycles.
+# On many ranks, a coarse level's few rows each reach most of them. Thinner and fewer levels save up
+# to a quarter of the messages, and cost up to a tenth more cycles.
 _MANY_RANKS, _FEW_MESSAGES = 16, {"truncfactor": 0.3, "max_coarse_size": 150}
 
 
