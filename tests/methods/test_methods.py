@@ -22,7 +22,7 @@ from support.whole_problems import (
     spread,
 )
 
-pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("size_switches")]
+pytestmark = [pytest.mark.mpi, pytest.mark.spread, pytest.mark.usefixtures("size_switches")]
 
 CROSSED = [(m, name) for m in METHODS for name in ("rosenbrock", "hs7", "hs39")]
 CROSSED += [(m, "hs77") for m in EQUALITIES_ONLY]
@@ -95,7 +95,6 @@ SETTINGS += [("etr", "lbfgs_pairs", 1), ("vardi", "hessian", "lbfgs")]
 SETTINGS += [("vardi", "hessian", "exact")] * HAS_MUMPS
 
 
-@pytest.mark.spread
 @pytest.mark.parametrize(("method", "option", "value"), SETTINGS)
 def test_every_value_of_every_option_reaches_the_solution(method, option, value):
     """test_option_effects.py checks that each one does what it says."""

@@ -19,7 +19,7 @@ from support.whole_problems import (
     solved,
 )
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.spread]
 
 CASES = [(method, "auto") for method in METHODS]
 CASES += [(m, hessian) for m in ("sqp", "interior") for hessian in ("lbfgs", "bfgs", "sr1")]

@@ -20,7 +20,7 @@ from support.whole_problems import (
     solved,
 )
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.spread]
 
 HIDDEN = pytest.mark.parametrize("hidden", ["", "mumps,hypre"], ids=["packages", "plain"])
 

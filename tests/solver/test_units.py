@@ -8,7 +8,7 @@ import ptr
 from ptr.model.sizes import TypicalSizes
 from support.whole_problems import GENERAL, INF, bench, formulas, refusal, solved, spread
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.spread]
 
 CIRCUIT = formulas("(x1/1e9 - 1)**2 + (x2/1e-12 - 2)**2 + (x3 - 3)**2", (), (3e8, 3e-12, 3))
 
