@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Point
 from ptr.model.sizes import TypicalSizes
-from ptr.runtime.matrices import Pattern, is_assembled, shell
+from ptr.runtime.matrices import Pattern, has_entries, shell
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import TINY, anywhere, maxima, smallest
 
@@ -55,7 +55,7 @@ class Differences(Owner):
 
     def _restore(self) -> None:
         """The methods multiply by a shell Jacobian itself, so it must return to their point."""
-        if not is_assembled(self._user.jacobian):
+        if not has_entries(self._user.jacobian):
             self._user.first_derivatives(self._point.x, self._g)
 
     def _difference(self, direction: PETSc.Vec, out: PETSc.Vec) -> None:

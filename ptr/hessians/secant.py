@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ptr.hessians.base import Hessian
 from ptr.model.nlp import Point
 from ptr.model.reformulations.standard import StandardForm
-from ptr.runtime.matrices import Copy, is_assembled
+from ptr.runtime.matrices import Copy, has_entries
 from ptr.runtime.vectors import Array, dots
 
 LEAST_COSINE = 1e-8  # between a pair's vectors: below it, the update is rounding error
@@ -45,7 +45,7 @@ class Secant(Hessian, ABC):
 
     def anchor(self, point: Point, y: PETSc.Vec) -> None:
         point.x.copy(self._x)
-        if is_assembled(self.nlp.jacobian):
+        if has_entries(self.nlp.jacobian):
             self._jacobian = self._copy.of(self.nlp.jacobian)
             point.g.copy(self._g)
         else:

@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.runtime.resources import Owner
+from ptr.runtime.shared_rows import sparse_part
 from ptr.runtime.sparsity import column_lengths, dense_rows, is_long, row_lengths
 from ptr.runtime.vectors import Array, comm_of, scramble, sums
 
@@ -48,7 +49,9 @@ def is_banded(matrix: PETSc.Mat) -> bool:
     """From a sample of the rows, so at no cost in proportion to the size. Collective."""
     (first, last), height = matrix.getOwnershipRange(), matrix.getSize()[0]
     sample = np.random.default_rng(0).integers(height, size=_SAMPLED_ROWS)
-    rows = (matrix.getRow(row)[0] for row in sample[(first <= sample) & (sample < last)])
+    rows = (
+        sparse_part(matrix).getRow(row)[0] for row in sample[(first <= sample) & (sample < last)]
+    )
     wide = sum(len(columns) and np.ptp(columns) > _BAND for columns in rows)
     return bool(sums(comm_of(matrix), [wide])[0] < _WIDE * _SAMPLED_ROWS)
 

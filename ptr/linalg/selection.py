@@ -17,8 +17,9 @@ from ptr.linalg.backends.normal import Cholesky, ConjugateGradients
 from ptr.linalg.structure import Structure
 from ptr.model.nlp import Nlp
 from ptr.runtime.archive import Archive
+from ptr.runtime.conversion import WholeRows
 from ptr.runtime.errors import InputError
-from ptr.runtime.matrices import is_assembled
+from ptr.runtime.matrices import has_entries
 from ptr.runtime.vectors import EPSILON
 
 LARGEST_DENSE = 25_000_000  # entries: 200 MB on every rank, and three times that for the SVD
@@ -110,7 +111,7 @@ def null_space_basis(nlp: Nlp, projection: Backend) -> Basis | None:
     """The basis that the option `null_space` asks for, if any. The caller owns it. Collective."""
     if nlp.run.options.null_space == "backend" or not 0 < nlp.m < nlp.n:
         return None
-    if not is_assembled(nlp.jacobian):
+    if not has_entries(nlp.jacobian):
         raise InputError("a null-space basis needs an assembled Jacobian: use method 'sqp'")
     return Basis(nlp, iterative=False, projection=projection)
 
@@ -133,6 +134,7 @@ class Fallbacks(Backend):
             raise InputError("the 'levenberg' normal step needs the 'dense' back end")
         self.choice = "none"
         self._tried: set[str] = set()
+        self._whole = self.keep(WholeRows())
         self.current = self._next() if self._waiting else self.keep(Unconstrained(nlp))
 
     @property
@@ -155,13 +157,17 @@ class Fallbacks(Backend):
             self.release(self.current)
             self.current = self._next()
 
-    def _call(self, operation: str, *arguments: Any) -> Any:
-        prepared = True
+    def _call(self, operation: str | None, *arguments: Any) -> Any:
+        """Without an operation, it prepares."""
+        prepared = operation is not None
         while True:
             try:
                 if not prepared:
-                    self.current.prepare(self._jacobian)
-                return getattr(self.current, operation)(*arguments)
+                    whole = self.choice != "augmented"
+                    self.current.prepare(
+                        self._whole.of(self._jacobian) if whole else self._jacobian
+                    )
+                return operation and getattr(self.current, operation)(*arguments)
             except (Breakdown, MumpsFailure) as reason:
                 if isinstance(reason, MumpsFailure):
                     self._turn_to_cg()
@@ -170,7 +176,7 @@ class Fallbacks(Backend):
                 self.run.note(f"back end {self.choice} gave way to {self._waiting[0]}: {reason}")
                 self.release(self.current)
                 self.current = self._next()
-                prepared = operation == "prepare"
+                prepared = False
 
     def _turn_to_cg(self) -> None:
         """Where one factorisation did not fit, the next would hardly do so. CG needs none."""
@@ -179,7 +185,7 @@ class Fallbacks(Backend):
 
     def prepare(self, jacobian: PETSc.Mat) -> None:
         self._jacobian = jacobian
-        self._call("prepare", jacobian)
+        self._call(None)
 
     def newton(self, c: PETSc.Vec, step: PETSc.Vec, rtol: float) -> None:
         self._call("newton", c, step, rtol)

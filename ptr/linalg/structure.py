@@ -7,8 +7,9 @@ import numpy as np
 from ptr.linalg.backends.basis import is_square
 from ptr.linalg.backends.normal import has_dense_columns
 from ptr.model.nlp import Nlp
-from ptr.runtime.matrices import is_assembled
+from ptr.runtime.matrices import has_entries, is_assembled
 from ptr.runtime.resources import Owner
+from ptr.runtime.shared_rows import sparse_part
 from ptr.runtime.sparsity import row_lengths
 from ptr.runtime.vectors import maxima, sums
 
@@ -41,7 +42,7 @@ class Structure:
         """Collective."""
         run, self.nlp, self.n, self.m = nlp.run, nlp, nlp.n, nlp.m
         self.small, self.square = is_small(nlp), is_square(nlp)
-        self.assembled, self.euclidean = is_assembled(nlp.jacobian), nlp.metric is None
+        self.assembled, self.euclidean = has_entries(nlp.jacobian), nlp.metric is None
         self.plain = self.assembled and self.euclidean
         self.factorable = self.assembled and (nlp.metric is None or is_assembled(nlp.metric))
         self.pde = nlp.states is not None or (self.square and nlp.preconditioner is not None)
@@ -63,11 +64,11 @@ class Structure:
     @property
     def elliptic(self) -> bool:
         """Whether a square Jacobian's diagonal has one sign and roughly dominates its rows."""
-        nlp = self.nlp
+        nlp, jacobian = self.nlp, sparse_part(self.nlp.jacobian)
         with Owner() as owner:
             diagonal, row_sums = owner.new_vector(nlp.rows), owner.new_vector(nlp.rows)
-            nlp.jacobian.getDiagonal(diagonal)
-            nlp.jacobian.getRowSum(row_sums)
+            jacobian.getDiagonal(diagonal)
+            jacobian.getRowSum(row_sums)
             entries = diagonal.array_r
             ratios = row_sums.array_r / np.where(entries == 0, np.nan, entries)
             dominated = np.count_nonzero(np.abs(ratios - _USUAL_ROW_SUM) < _ROW_SUM_SPREAD)
@@ -76,7 +77,7 @@ class Structure:
 
     def _is_light(self) -> bool:
         """Whether the rows' small sums come from small entries, and not from cancellation."""
-        jacobian, light = self.nlp.jacobian, 0
+        jacobian, light = sparse_part(self.nlp.jacobian), 0
         first, last = jacobian.getOwnershipRange()
         sample = np.random.default_rng(0).integers(self.m, size=_SAMPLED_ROWS)
         for row in sample[(first <= sample) & (sample < last)]:

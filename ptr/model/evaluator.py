@@ -14,9 +14,10 @@ from ptr.model.noise import Noise
 from ptr.model.problem import Problem
 from ptr.runtime.conversion import Reader, is_stored
 from ptr.runtime.errors import InputError
-from ptr.runtime.matrices import Copy, Pattern, is_assembled, shell
+from ptr.runtime.matrices import Copy, Pattern, has_entries, is_assembled, shell
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
+from ptr.runtime.shared_rows import shared_rows
 from ptr.runtime.vectors import Array, anywhere, maxima, plain, sums
 
 _SAME_VALUE = 1e-10  # ranks may add up one objective in different orders
@@ -191,7 +192,7 @@ class Evaluator(Nlp):
 
     def differentiate(self, point: Point) -> bool:
         jacobian = self.first_derivatives(point.x, point.g)
-        private = self._private is not None and is_assembled(jacobian)
+        private = self._private is not None and has_entries(jacobian)
         self.jacobian = self._private.of(jacobian) if self._private and private else jacobian
         return math.isfinite(point.g.norm()) and _is_finite(jacobian)
 
@@ -227,13 +228,15 @@ class Evaluator(Nlp):
     def _matrix(
         self, name: str, callback: Callable[..., Any] | None, left: PETSc.Vec, *arguments: Any
     ) -> PETSc.Mat:
-        """Fills one of the user's matrices, and returns it as AIJ or as a guarded shell."""
+        """Fills one of the user's matrices, and returns it with entries or as a guarded shell."""
         matrix = getattr(self.problem, f"{name}_matrix")
         returned = self.call("derivatives", callback, *arguments, matrix)
         if isinstance(returned, PETSc.Mat) and returned is not matrix:
             matrix = returned
             with self.run.team.together():
                 checks.check_matrix(name, matrix, left, self.variables)
+        if shared_rows(matrix):
+            return matrix
         if is_stored(matrix):
             with self.run.timing("derivatives"):
                 return self._readers[name].read(matrix)
@@ -260,4 +263,4 @@ def _mask(chosen: Array | None, like: PETSc.Vec) -> Array | None:
 
 
 def _is_finite(matrix: PETSc.Mat) -> bool:
-    return not is_assembled(matrix) or math.isfinite(matrix.norm(PETSc.NormType.FROBENIUS))
+    return not has_entries(matrix) or math.isfinite(matrix.norm(PETSc.NormType.FROBENIUS))

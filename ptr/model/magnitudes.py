@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.runtime.matrices import Product, is_assembled
+from ptr.runtime.matrices import Product, has_entries
 from ptr.runtime.resources import Owner
 from ptr.runtime.sparsity import briefly_transformed, is_private
 from ptr.runtime.vectors import Array, comm_of, plain, scramble
@@ -18,7 +18,7 @@ class Magnitudes(Owner):
     """
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        self._matrix, self._exact = matrix, is_assembled(matrix)
+        self._matrix, self._exact = matrix, has_entries(matrix)
         self._right, self._left = map(
             self.keep,
             (

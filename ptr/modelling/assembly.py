@@ -53,11 +53,6 @@ class Band:
         if isinstance(self.rows, Listed):
             self.columns = np.where(self.rows.table == FIXED, FIXED, self.columns)
 
-    @property
-    def is_sent(self) -> bool:
-        """After assembly: whether some entries are in other ranks' rows."""
-        return self._foreign is not None
-
     def diagonal(self, slope: float) -> float:
         """How far to the right of the diagonal a typical entry lies."""
         k = self.columns.size // 2
@@ -71,22 +66,18 @@ class Assembly(Owner):
 
     Attributes:
         values: The diagonal block's, the other block's, those for other ranks, and one to discard.
-        outbox, inbox: Those for other ranks, and the slots to which theirs are added.
     """
 
     def __init__(
-        self, space: Workspace, ranges: Array, foreign: Array, bands: list[Band], matrix: PETSc.Mat
+        self, space: Workspace, ranges: Array, bands: list[Band], matrix: PETSc.Mat
     ) -> None:
-        """Collective. Makes `matrix`, with this ownership of rows, and sets the bands' slots.
-
-        `foreign` holds the global numbers of the rows that are numbered after this rank's own.
-        """
+        """Collective. Makes `matrix`, with this ownership of rows, and sets the bands' slots."""
         self._space, self._comm, self.matrix = space, space.layout.comm, matrix
         self._height, self._width = int(np.diff(ranges)[self._comm.rank]), space.layout.size
         self._first_column = int(space.layout.ranges[self._comm.rank])
         with together(self._comm):
             check_count(sum(band.columns.size for band in bands), "nonzeros on one rank")
-        received = self._send_foreign(bands, ranges, foreign)
+        received = self._send_foreign(bands, ranges)
         counts, irregular = self._count(bands)
         irregular[received[0]] = True
         loose = [received, *(self._loosen(band, irregular) for band in bands)]
@@ -95,17 +86,16 @@ class Assembly(Owner):
         near, far, slots = self._patterns(counts[: self._height], rows, columns)
         stored = len(near[1]) + len(far[1])
         self.values = np.zeros(stored + self._outgoing + 1)
-        self.outbox = self.values[stored:-1]
-        self.inbox, *sorted_slots = np.split(
+        self._outbox = self.values[stored:-1]
+        self._inbox, *sorted_slots = np.split(
             slots, np.cumsum([len(part[0]) for part in loose])[:-1]
         )
         self._assign(bands, near, sorted_slots, stored)
         self._create(int(ranges[-1]), near, far)
 
-    def finish(self, *, send: bool = True) -> None:
+    def finish(self) -> None:
         """Collective. To be called when all values are written."""
-        if send:
-            np.add.at(self.values, self.inbox, self._exchange.send(self.outbox))
+        np.add.at(self.values, self._inbox, self._exchange.send(self._outbox))
         self.matrix.assemble()
 
     def _global(self, numbers: Array) -> Array:
@@ -114,10 +104,8 @@ class Assembly(Owner):
         result[foreign] = self._space.foreign[numbers[foreign] - self._width]
         return result
 
-    def _send_foreign(
-        self, bands: list[Band], ranges: Array, foreign: Array
-    ) -> tuple[Array, Array]:
-        """Entries in other ranks' rows. Returns the local rows and global columns that arrive."""
+    def _send_foreign(self, bands: list[Band], ranges: Array) -> tuple[Array, Array]:
+        """A Hessian's entries in other ranks' rows. Returns the rows and columns that arrive."""
         rows, columns = [_NOTHING], [_NOTHING]
         for band in bands:
             if band.rows.last() >= self._height:
@@ -127,7 +115,7 @@ class Assembly(Owner):
                 columns.append(band.columns[band._foreign])
                 band.columns = np.where(band._foreign, FIXED, band.columns)
                 band.rows = Listed(np.where(table >= self._height, FIXED, table))
-        away = foreign[np.concatenate(rows) - self._height].astype(np.int64)
+        away = self._space.foreign[np.concatenate(rows) - self._height].astype(np.int64)
         self._outgoing = len(away)
         self._exchange = self.keep(Exchange(self._comm, owners(ranges, away)))
         arrived = self._exchange.send(away) - ranges[self._comm.rank]

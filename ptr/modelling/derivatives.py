@@ -6,24 +6,51 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.modelling.access import Access, Listed, Strided, access
+from ptr.modelling.access import Access, Strided, access
 from ptr.modelling.assembly import Assembly, Band
 from ptr.modelling.calculus.kernels import Pair
 from ptr.modelling.evaluation import Chunk, Evaluation
 from ptr.modelling.splitting.layout import FIXED
+from ptr.modelling.workspace import Workspace
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array, anywhere
+from ptr.runtime.shared_rows import SharedRows
+from ptr.runtime.vectors import Array
 
 
 class Jacobian(Owner):
-    """Entries that do not depend on the variables are written once."""
+    """Its long sums are shared rows."""
 
-    @np.errstate(all="ignore")
     def __init__(self, evaluation: Evaluation, ranges: Array) -> None:
         """Collective."""
         self._space = space = evaluation.workspace
+        long, chunks = evaluation.long_sums, evaluation.constraint_chunks
+        shares = [chunk for chunk in chunks if chunk.rows and chunk.rows.position(0) >= long.first]
+        others = [chunk for chunk in chunks if chunk.rows and chunk.rows.position(0) < long.first]
+        self._parts = [self.keep(_Slopes(space, others, ranges, 0))]
+        self.matrix = self._parts[0].matrix
+        if len(long.rows):
+            ranges = len(long.rows) * np.arange(len(ranges))
+            self._parts.append(self.keep(_Slopes(space, shares, ranges, long.first)))
+            matrices = (part.matrix for part in self._parts)
+            self.matrix = self.keep(SharedRows(long.rows, *matrices)).matrix
+
+    def fill(self, x: PETSc.Vec, matrix: PETSc.Mat) -> PETSc.Mat | None:
+        """Collective."""
+        self._space.load(x)
+        for part in self._parts:
+            part.fill()
+        return None if matrix is self.matrix else self.matrix
+
+
+class _Slopes(Owner):
+    """A matrix of first derivatives. Entries that do not depend on x are written once."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, space: Workspace, chunks: list[Chunk], ranges: Array, first: int) -> None:
+        """Collective. The chunks' row number `first` is the first of this rank's in the matrix."""
+        self._space, self._first = space, first
         constant, varying = [], {}
-        for chunk in evaluation.constraint_chunks:
+        for chunk in chunks:
             slopes = chunk.run(chunk.kernel.constant_slopes, space.values)
             for k, slope in zip(chunk.kernel.constant, slopes, strict=True):
                 constant.append((self._band(chunk, k, slope), slope, chunk.shape))
@@ -31,20 +58,14 @@ class Jacobian(Owner):
                 varying[chunk] = [self._band(chunk, k, 1.0) for k in chunk.kernel.varying]
         bands = [band for band, _, _ in constant] + [b for some in varying.values() for b in some]
         self.matrix = self.keep(PETSc.Mat())
-        self._assembly = self.keep(
-            Assembly(space, ranges, evaluation.long_sums.foreign, bands, self.matrix)
-        )
+        self._assembly = self.keep(Assembly(space, ranges, bands, self.matrix))
         values = self._assembly.values
         for band, slope, shape in constant:
             band.slots.add(values, slope, shape)
         values[-1] = 0.0
-        self._assembly.finish()
-        self._assembly.outbox.fill(0.0)
-        sent = [band.is_sent for some in varying.values() for band in some]
-        self._sends = anywhere(space.layout.comm, any(sent))
+        self.matrix.assemble()
         self._slots = {chunk: [band.slots for band in some] for chunk, some in varying.items()}
         written = [slots for some in self._slots.values() for slots in some]
-        written += [Listed(self._assembly.inbox)] * self._sends
         self._bases = [
             (slots, base.copy() if (base := slots.read(values)).any() else 0.0) for slots in written
         ]
@@ -54,12 +75,12 @@ class Jacobian(Owner):
         columns = chunk.leaves[argument].read(self._space.numbers)
         if not np.all(slope):  # zeros in the data, as in A @ x
             columns = np.where(slope == 0, FIXED, columns)
-        return Band(chunk.rows, columns, isinstance(chunk.rows, Strided) or chunk.own_rows)
+        rows = access(chunk.rows.positions() - self._first) if self._first else chunk.rows
+        return Band(rows, columns, isinstance(rows, Strided) or chunk.own_rows)
 
     @np.errstate(all="ignore")
-    def fill(self, x: PETSc.Vec, matrix: PETSc.Mat) -> PETSc.Mat | None:
-        """Collective."""
-        self._space.load(x)
+    def fill(self) -> None:
+        """Collective. At the point that the workspace holds."""
         values = self._assembly.values
         for slots, base in self._bases:
             slots.write(values, base)
@@ -67,8 +88,7 @@ class Jacobian(Owner):
             slopes = chunk.run(chunk.kernel.varying_slopes, self._space.values)
             for slots, slope in zip(targets, slopes, strict=True):
                 slots.add(values, slope, chunk.shape)
-        self._assembly.finish(send=self._sends)
-        return None if matrix is self.matrix else self.matrix
+        self.matrix.assemble()
 
 
 class Hessian(Owner):
@@ -89,9 +109,7 @@ class Hessian(Owner):
         }
         every = [band for some in bands.values() for band in some.values()]
         ranges = self._space.layout.ranges
-        self._assembly = self.keep(
-            Assembly(self._space, ranges, self._space.foreign, every, self.matrix)
-        )
+        self._assembly = self.keep(Assembly(self._space, ranges, every, self.matrix))
         self._slots = {
             chunk: {pair: band.slots for pair, band in some.items()}
             for chunk, some in bands.items()

@@ -44,7 +44,7 @@ class Evaluation(Owner):
     """Every public method is collective."""
 
     def __init__(self, layout: Layout, rows: Rows, objective: list[Term]) -> None:
-        self.long_sums = self.keep(LongSums(layout, rows))
+        self.long_sums = LongSums(layout, rows)
         shares = [Share(term, layout.partition.points(term)) for term in objective]
         shares += [self.long_sums.share(one, term) for one in rows.parts for term in one.terms]
         shares = list(map(_turned, shares))

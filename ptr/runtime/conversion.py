@@ -4,6 +4,7 @@ from petsc4py import PETSc
 
 from ptr.runtime.matrices import Copy, is_assembled
 from ptr.runtime.resources import Owner
+from ptr.runtime.shared_rows import shared_rows
 from ptr.runtime.sparsity import pattern_digest, pattern_key
 from ptr.runtime.vectors import anywhere, comm_of
 
@@ -18,7 +19,7 @@ def is_stored(matrix: PETSc.Mat) -> bool:
     if kind == "is":
         return not anywhere(comm_of(matrix), not _has_stored_part(matrix))
     if kind != "nest":
-        return kind.startswith(_FAMILIES) or kind in _OTHERS
+        return kind.startswith(_FAMILIES) or kind in _OTHERS or bool(shared_rows(matrix))
     with Owner() as owner:
         return all(is_stored(block) for block in _nested(matrix, owner).values())
 
@@ -39,6 +40,8 @@ def _nested(nest: PETSc.Mat, owner: Owner) -> dict[tuple[int, int], PETSc.Mat]:
 
 def as_aij(matrix: PETSc.Mat) -> PETSc.Mat:
     """A new AIJ matrix with a stored matrix's entries. Collective."""
+    if shared := shared_rows(matrix):
+        return shared.gathered()
     if matrix.getType() != "nest":
         return matrix.convert("aij", PETSc.Mat())
     # PETSc's own conversion crashes on a nest within a nest, so it gets AIJ blocks alone.
@@ -77,3 +80,11 @@ class Reader(Owner):
             digest = pattern_digest(matrix)
             self._key, self._digest, self._rebuilt = key, digest, digest == self._digest
         return self._copy.of(matrix) if self._rebuilt else matrix
+
+
+class WholeRows(Reader):
+    """For what cannot work with shared rows: it gathers each on the rank that owns it."""
+
+    def of(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Any other matrix is returned as it is. Collective."""
+        return self.read(matrix) if shared_rows(matrix) else matrix

@@ -5,12 +5,13 @@ from petsc4py import PETSc
 
 from ptr.runtime.matrices import Pattern, Sizes
 from ptr.runtime.resources import Owner
+from ptr.runtime.shared_rows import sparse_part
 from ptr.runtime.sparsity import split_pattern
 from ptr.runtime.vectors import Array, comm_of, fetch
 
 
 class Entries:
-    """This rank's entries of a matrix, in the order of `stored_values`.
+    """This rank's entries of a matrix's sparse part, in the order of `stored_values`.
 
     Attributes:
         rows, columns: Each entry's local numbers. Other ranks' columns come after this rank's own.
@@ -19,7 +20,7 @@ class Entries:
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         self.matrix = matrix
-        self.rows, self.columns, self._ghosts = split_pattern(matrix)
+        self.rows, self.columns, self._ghosts = split_pattern(sparse_part(matrix))
         own = np.arange(*matrix.getOwnershipRangeColumn(), dtype=PETSc.IntType)
         self.names = np.concatenate([own, self._ghosts])
 

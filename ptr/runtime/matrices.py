@@ -7,6 +7,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ptr.runtime.resources import Owner
+from ptr.runtime.shared_rows import Reassembly, aij_parts, shared_rows
 from ptr.runtime.sparsity import mark_private, pattern_digest
 from ptr.runtime.sparsity import pattern_key as pattern_key
 from ptr.runtime.vectors import Array
@@ -16,8 +17,13 @@ Sizes = tuple[tuple[int, int], tuple[int, int]]
 
 
 def is_assembled(matrix: PETSc.Mat) -> bool:
-    """Whether it is AIJ, as every matrix with entries is by the time that a method sees it."""
+    """Whether it is AIJ."""
     return matrix.getType() in ("seqaij", "mpiaij")
+
+
+def has_entries(matrix: PETSc.Mat) -> bool:
+    """For a Jacobian that a method sees, which is AIJ, has shared rows, or is a shell."""
+    return is_assembled(matrix) or shared_rows(matrix) is not None
 
 
 def local_entries(matrix: PETSc.Mat) -> tuple[Array, Array, Array]:
@@ -90,14 +96,24 @@ def distinct(keys: Array) -> tuple[Array, Array]:
 
 
 class Copy(Owner):
-    """A copy of an assembled matrix that keeps its storage while the pattern stays."""
+    """A copy of a matrix with entries that keeps its storage while the pattern stays."""
 
+    def __init__(self) -> None:
+        self._parts = [self.keep(_AijCopy()), self.keep(_AijCopy())]
+        self._sum = self.keep(Reassembly())
+
+    def of(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Collective."""
+        pairs = zip(self._parts, aij_parts(matrix), strict=False)
+        return self._sum.of(matrix, *(copy.of(part) for copy, part in pairs))
+
+
+class _AijCopy(Owner):
     def __init__(self) -> None:
         self._digest: int | None = None
         self._matrix: PETSc.Mat | None = None
 
     def of(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """Collective."""
         digest = pattern_digest(matrix)
         if self._matrix is not None and digest == self._digest:
             matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -111,7 +127,7 @@ class Copy(Owner):
 
 
 class Scaled(Owner):
-    """diag(left) A diag(right), as a copy if A is assembled and as a shell if not."""
+    """diag(left) A diag(right), as a copy if A has entries and as a shell if not."""
 
     def __init__(self, left: PETSc.Vec, right: PETSc.Vec) -> None:
         self._copy = self.keep(Copy())
@@ -120,7 +136,7 @@ class Scaled(Owner):
 
     def of(self, matrix: PETSc.Mat, left: PETSc.Vec | None, right: PETSc.Vec | None) -> PETSc.Mat:
         """Collective."""
-        if is_assembled(matrix):
+        if has_entries(matrix):
             copy = self._copy.of(matrix)
             copy.diagonalScale(left, right)
             return copy

@@ -17,7 +17,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ptr.runtime.vectors import Array, comm_of, sums
+from ptr.runtime.shared_rows import aij_parts, shared_rows
+from ptr.runtime.vectors import Array, comm_of, maxima, sums
 
 _INTEGER = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _SERIALS = count()
@@ -43,6 +44,9 @@ def pattern_key(matrix: PETSc.Mat) -> tuple[int, int]:
 
     The nonzero state alone cannot tell: `MatCopy` and `MatAXPY` can take it back to an old value.
     """
+    if shared := shared_rows(matrix):
+        serial, key = pattern_key(shared.sparse)
+        return serial, hash((key, pattern_key(shared.shares)))
     if matrix.getAttr("ptr_serial") is None:  # addresses are reused, so they cannot tell
         matrix.setAttr("ptr_serial", next(_SERIALS))
     reading = _read(matrix)
@@ -57,17 +61,22 @@ def mark_private(matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 def is_private(matrix: PETSc.Mat) -> bool:
-    return bool(matrix.getAttr("ptr_private"))
+    return all(part.getAttr("ptr_private") for part in aij_parts(matrix))
 
 
 def row_lengths(matrix: PETSc.Mat) -> Array:
-    """The number of entries in each of this rank's rows."""
+    """The number of entries in each of this rank's rows. Collective."""
+    if shared := shared_rows(matrix):
+        shared.add_up(row_lengths(shared.shares), lengths := row_lengths(shared.sparse) + 0.0)
+        return lengths
     with _blocks(matrix) as blocks:
         return np.asarray(sum(np.diff(starts) for starts, _, _ in blocks))
 
 
 def column_lengths(matrix: PETSc.Mat) -> Array:
     """The number of entries, on all ranks, in each of this rank's columns. Collective."""
+    if shared := shared_rows(matrix):
+        return np.asarray(column_lengths(shared.sparse) + column_lengths(shared.shares))
     totals = matrix.createVecRight()
     with _blocks(matrix) as ((_, near, _), *others):
         totals.array[:] = np.bincount(near, minlength=totals.getLocalSize())
@@ -87,9 +96,29 @@ def is_long(comm: MPI.Intracomm, lengths: Array) -> Array:
 
 
 def dense_rows(matrix: PETSc.Mat) -> Array:
-    """Which of this rank's rows are long beside the others, or by AMD's rule. Collective."""
+    """Which of this rank's rows are shared, long beside the rest, or by AMD's rule. Collective."""
     lengths = row_lengths(matrix)
-    return is_long(comm_of(matrix), lengths) | (lengths > _LONG * math.sqrt(matrix.getSize()[1]))
+    dense = is_long(comm_of(matrix), lengths) | (lengths > _LONG * math.sqrt(matrix.getSize()[1]))
+    return dense | is_shared(matrix)
+
+
+def is_shared(matrix: PETSc.Mat) -> Array:
+    """Which of this rank's rows are shared rows."""
+    marks = np.zeros(matrix.getLocalSize()[0], dtype=bool)
+    if shared := shared_rows(matrix):
+        marks[shared.places] = True
+    return marks
+
+
+def row_maxima(matrix: PETSc.Mat) -> Array:
+    """The largest size of an entry in each of this rank's rows. Collective."""
+    if shared := shared_rows(matrix):
+        largest, shares = row_maxima(shared.sparse), row_maxima(shared.shares)
+        np.maximum.at(largest, shared.places, maxima(comm_of(matrix), shares)[shared.own])
+        return largest
+    largest = np.zeros(matrix.getLocalSize()[0])
+    np.maximum.at(largest, split_pattern(matrix)[0], np.abs(stored_values(matrix)))
+    return largest
 
 
 def split_pattern(matrix: PETSc.Mat) -> tuple[Array, Array, Array]:
@@ -139,7 +168,7 @@ def briefly_transformed(matrix: PETSc.Mat, function: np.ufunc) -> Iterator[None]
 @contextmanager
 def _entries(matrix: PETSc.Mat, access: str) -> Iterator[list[Array]]:
     with ExitStack() as stack:
-        blocks = _handles(matrix)[:2]
+        blocks = [block for part in aij_parts(matrix) for block in _handles(part)[:2]]
         lengths = [int(stack.enter_context(_rows(block))[0][-1]) for block in blocks]
         yield [
             stack.enter_context(_values(block, "MatSeqAIJ", access, length))

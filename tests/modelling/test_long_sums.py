@@ -5,6 +5,9 @@ import pytest
 from scipy import sparse
 
 import ptr
+from ptr.runtime.matrices import stored
+from ptr.runtime.shared_rows import aij_parts
+from support.compiled_models import compiled
 
 pytestmark = pytest.mark.mpi
 
@@ -115,3 +118,46 @@ def test_an_objective_that_is_replaced_leaves_no_variable_behind():
     problem = model._compile()
     assert problem.start.getSize() == 40 and problem.constraints is None
     problem._finish()
+
+
+def budgeted(model, rows, side):
+    """Water filling: x = max(data - level, 0) in each row, for a budget that sets the level."""
+    data = np.sort(np.random.default_rng(1).uniform(1, 2, (rows, N)))[:, ::-1]
+    x = model.variables((rows, N), lower=0 if side else None, start=0.5)
+    wanted = np.maximum(data - 1.5, 0 if side else -np.inf)
+    spent, budget = 1000 * x.sum(axis=1), 1000 * wanted.sum(axis=1)
+    handle = model.subject_to(spent <= budget if side else spent == budget)
+    model.minimize(ptr.sum((x - data) ** 2))
+    return x, wanted, handle
+
+
+@pytest.mark.spread
+@pytest.mark.parametrize(
+    ("rows", "side", "options"),
+    [
+        (2, True, {}),
+        (2, True, {"kkt": "general"}),
+        (2, True, {"kkt": "full-space"}),
+        (2, True, {"method": "interior-cg", "hessian": "lbfgs"}),
+        (2, True, {"method": "auglag", "size_switches": "lowered"}),
+        (2, False, {}),
+        (2, False, {"backend": "cholesky", "hessian": "differences"}),
+        (1, False, {"method": "etr"}),
+        (34, True, {"kkt": "chain", "tol": 1e-7}),
+    ],
+)
+def test_every_way_of_solving_takes_shared_rows(rows, side, options):
+    x, wanted, handle = budgeted(model := ptr.Model(), rows, side)
+    with ptr.solve(model, **options) as result:
+        assert result.success
+        np.testing.assert_allclose(result[x], wanted, atol=5e-3)
+        np.testing.assert_allclose(result.multiplier(handle), 3e-3, rtol=1e-3)
+
+
+def test_no_rank_holds_more_than_its_share_of_a_long_sum():
+    model = ptr.Model()
+    x = model.variables(6 * N, start=1.0)
+    model.subject_to(ptr.sum(x**2) <= 1, x[1:] >= x[:-1])
+    with compiled(model) as problem:
+        held = sum(map(stored, aij_parts(problem.jacobian_matrix)))
+    assert held <= 3 * (6 * N // model.comm.size + 1)

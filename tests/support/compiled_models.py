@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ptr.modelling.splitting import grids, long_sums, meshes
+from ptr.runtime.conversion import WholeRows
 from ptr.runtime.vectors import comm_of, gather, scatter
 
 
@@ -18,8 +19,13 @@ def compiled(model):
         problem._finish()
 
 
+def entries(matrix):
+    with WholeRows() as whole:
+        return whole.of(matrix).getValuesCSR()
+
+
 def dense(matrix):
-    starts, columns, values = matrix.getValuesCSR()
+    starts, columns, values = entries(matrix)
     own = np.zeros((len(starts) - 1, matrix.getSize()[1]))
     for row in range(len(own)):
         span = slice(starts[row], starts[row + 1])
@@ -29,7 +35,7 @@ def dense(matrix):
 
 
 def stored(matrix):
-    return comm_of(matrix).allreduce(len(matrix.getValuesCSR()[1]))
+    return comm_of(matrix).allreduce(len(entries(matrix)[1]))
 
 
 def names(name, vector):

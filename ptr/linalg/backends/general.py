@@ -13,6 +13,7 @@ from ptr.linalg.backends.krylov import Krylov, chosen, factorisation
 from ptr.linalg.backends.static import perturbations
 from ptr.linalg.growth import Growth
 from ptr.model.nlp import Nlp
+from ptr.runtime.conversion import WholeRows
 from ptr.runtime.entries import Entries
 from ptr.runtime.matrices import Pattern, pattern_key
 from ptr.runtime.run import Run
@@ -57,6 +58,7 @@ class GeneralFactors(Factors):
         size = self._n + nlp.rows.getLocalSize()
         self._b = self.keep(plain((size, None), nlp.run.comm))
         self._x = self.new_vector(self._b)
+        self._whole = self.keep(WholeRows())
         self._key: object = None
         self._pattern: Pattern | None = None
         self._solver: Krylov | None = None
@@ -76,6 +78,7 @@ class GeneralFactors(Factors):
         return self.no_inertia or failed or None
 
     def load(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
+        jacobian = self._whole.of(jacobian)
         self._blocks, transposed = (hessian, jacobian), jacobian.transpose(PETSc.Mat())
         blocks = [jacobian, transposed] + ([hessian] if hessian else [])
         key = [pattern_key(block) for block in blocks if block is not transposed]

@@ -12,7 +12,7 @@ from ptr.linalg.backends.general import GeneralFactors
 from ptr.linalg.curvature import Curvature
 from ptr.linalg.growth import growth
 from ptr.model.nlp import Nlp
-from ptr.runtime.matrices import is_assembled, pattern_key
+from ptr.runtime.matrices import has_entries, pattern_key
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, dots, sums
 
@@ -78,7 +78,7 @@ class KktSolver(Owner):
 
     def obstacle(self, curvature: Curvature, jacobian: PETSc.Mat) -> str | None:
         """Analyses the matrices, and says why their inertia cannot be found, if it cannot."""
-        if not (curvature.explicit and is_assembled(jacobian)):
+        if not (curvature.explicit and has_entries(jacobian)):
             return self._general.obstacle or "a derivative is not assembled"
         self._select(curvature, jacobian)
         return None if self._is_special else self._general.obstacle

@@ -5,8 +5,10 @@ from petsc4py import PETSc
 
 from ptr.linalg.backends.krylov import Krylov, overridden
 from ptr.linalg.curvature import Curvature
+from ptr.model.magnitudes import Magnitudes
 from ptr.model.nlp import Nlp
-from ptr.runtime.matrices import Pattern, is_assembled
+from ptr.runtime.conversion import WholeRows
+from ptr.runtime.matrices import Pattern, has_entries
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, maxima
 
@@ -36,17 +38,12 @@ class PenaltyPreconditioner(Owner):
         self._parts.destroy()
         self._solver = self._whole = None
         keep, diagonal = self._parts.keep, self._diagonal
-        if not is_assembled(jacobian) or not (curvature.explicit or self._nlp.m):
+        if not has_entries(jacobian) or not (curvature.explicit or self._nlp.m):
             return
         self._weights.array[:] = penalty * (1.0 if active is None else active)
         curvature.diagonal_into(diagonal)
-        starts, columns, values = jacobian.getValuesCSR()
-        squares = PETSc.Mat().createAIJ(
-            jacobian.getSizes(), csr=(starts, columns, values**2), comm=self._run.comm
-        )
-        squares.multTranspose(self._weights, self._out)
-        squares.destroy()
-        sizes = np.abs(diagonal.array_r) + self._out.array_r
+        with Magnitudes(jacobian) as magnitudes:
+            sizes = np.abs(diagonal.array_r) + magnitudes.columns(self._weights.array_r, np.square)
         floor = _FLOOR * maxima(self._run.comm, [sizes.max(initial=0.0)])[0] or 1.0
         diagonal.array[:] = np.maximum(sizes, floor)
         first, last = diagonal.getOwnershipRange()
@@ -54,6 +51,7 @@ class PenaltyPreconditioner(Owner):
         whole = keep(Pattern(self._run.comm, layout, rows, rows + first)).fill(diagonal.array_r)
         if overridden(self._run, "box_"):
             whole.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            jacobian = keep(WholeRows()).of(jacobian)
             weighted = keep(jacobian.duplicate(copy=True))
             weighted.diagonalScale(self._weights, None)
             whole.axpy(1.0, keep(jacobian.transposeMatMult(weighted)))

@@ -3,8 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.runtime.matrices import Pattern, is_assembled, pattern_key, shell
+from ptr.runtime.matrices import Pattern, has_entries, is_assembled, pattern_key, shell
 from ptr.runtime.resources import Owner
+from ptr.runtime.shared_rows import Reassembly, aij_parts
 from ptr.runtime.sparsity import split_pattern, stored_values
 from ptr.runtime.vectors import Array, comm_of, fetch, plain
 
@@ -23,6 +24,7 @@ class Embedding(Owner):
         self._numbers.array[free] = self._first + np.arange(len(free))
         self._input, self._output = self.new_vector(old), self.new_vector(old)
         self._cache: dict[str, tuple[tuple[int, int], Array, Pattern]] = {}
+        self._sum = self.keep(Reassembly())
         self._shells: dict[str, PETSc.Mat] = {}
         self._wrapped: dict[str, PETSc.Mat] = {}
 
@@ -37,8 +39,9 @@ class Embedding(Owner):
 
     def jacobian(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """[J_free, -I]."""
-        if is_assembled(matrix):
-            return self._assembled("jacobian", matrix)
+        if has_entries(matrix):
+            parts = map(self._assembled, ("jacobian", "shares"), aij_parts(matrix))
+            return self._sum.of(matrix, *parts)
         self._wrapped["jacobian"] = matrix
         if "jacobian" not in self._shells:
             made = shell(self._rows, self.new, self._jacobian_product, self._transposed_product)
@@ -75,24 +78,27 @@ class Embedding(Owner):
         key = pattern_key(matrix)
         if name not in self._cache or self._cache[name][0] != key:
             self.release(self._cache[name][2] if name in self._cache else None)
-            self._cache[name] = (key, *self._pattern(matrix, square=name != "jacobian"))
+            self._cache[name] = (key, *self._pattern(name, matrix))
         _, sources, pattern = self._cache[name]
         np.take(stored_values(matrix, [slack_entry]), sources, out=pattern.values, mode="wrap")
         pattern.matrix.assemble()
         return pattern.matrix
 
-    def _pattern(self, matrix: PETSc.Mat, *, square: bool) -> tuple[Array, Pattern]:
+    def _pattern(self, name: str, matrix: PETSc.Mat) -> tuple[Array, Pattern]:
         """With it, where each of its entries comes from. A slack's is the last one."""
         rows, columns, beside = split_pattern(matrix)
         numbers = np.concatenate([self._numbers.array_r, fetch(self._numbers, beside)])
         numbers = numbers.astype(PETSc.IntType)
         columns, slacks = numbers[columns], len(self.free) + np.arange(len(self.slack_rows))
-        if square:
-            rows = numbers[rows] - self._first
+        height, slack_rows = matrix.getSizes()[0], self.slack_rows
+        if name == "shares":
+            slacks = slack_rows = slacks[:0]
+        elif name != "jacobian":
+            height, rows, slack_rows = self.new.getSizes(), numbers[rows] - self._first, slacks
         used = np.flatnonzero((rows >= 0) & (columns >= 0))
-        rows = np.concatenate([rows[used], slacks if square else self.slack_rows])
+        rows = np.concatenate([rows[used], slack_rows])
         columns = np.concatenate([columns[used], self._first + slacks])
-        sizes = ((self.new if square else self._rows).getSizes(), self.new.getSizes())
+        sizes = (height, self.new.getSizes())
         pattern = self.keep(Pattern(comm_of(matrix), sizes, rows, columns))
         sources = np.full(len(pattern.values), -1)
         sources[pattern.slots[: len(used)]] = used

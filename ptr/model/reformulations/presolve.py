@@ -9,8 +9,10 @@ from petsc4py import PETSc
 
 from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Box, Point, Reformulation
-from ptr.runtime.matrices import Pattern, is_assembled, local_entries
+from ptr.runtime.matrices import Pattern, has_entries, local_entries
 from ptr.runtime.resources import Owner
+from ptr.runtime.shared_rows import sparse_part
+from ptr.runtime.sparsity import is_shared
 from ptr.runtime.vectors import ROUNDING, Array, anywhere, fetch, gather_maxima
 
 
@@ -21,7 +23,7 @@ class Presolve(Reformulation):
         """`point` was the last differentiated. Collective."""
         super().__init__(parent)
         self._sides: list[PETSc.Mat] = []
-        if enabled and parent.linear is not None and is_assembled(parent.jacobian):
+        if enabled and parent.linear is not None and has_entries(parent.jacobian):
             rows, columns, slopes = _singletons(parent.jacobian, parent.linear)
             if anywhere(self.run.comm, len(rows) > 0):
                 self._tighten(point, rows, columns, slopes)
@@ -95,8 +97,8 @@ class Presolve(Reformulation):
 
 def _singletons(jacobian: PETSc.Mat, linear: Array) -> tuple[Array, Array, Array]:
     """The local row, global column and value of each linear row with one nonzero."""
-    rows, columns, values = local_entries(jacobian)
+    rows, columns, values = local_entries(sparse_part(jacobian))
     nonzero = values != 0
-    alone = linear & (np.bincount(rows[nonzero], minlength=len(linear)) == 1)
+    alone = linear & ~is_shared(jacobian) & (np.bincount(rows[nonzero], minlength=len(linear)) == 1)
     chosen = nonzero & alone[rows]
     return rows[chosen], columns[chosen], values[chosen]

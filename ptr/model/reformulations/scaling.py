@@ -5,8 +5,10 @@ from petsc4py import PETSc
 
 from ptr.model.nlp import Box, HessianSource, Nlp, Point, Reformulation
 from ptr.model.sizes import FLAT, TypicalSizes
-from ptr.runtime.matrices import Scaled, is_assembled, local_entries
+from ptr.runtime.matrices import Scaled, has_entries
 from ptr.runtime.resources import Owner
+from ptr.runtime.shared_rows import aij_parts
+from ptr.runtime.sparsity import row_maxima
 from ptr.runtime.vectors import Array, anywhere, maxima
 
 _STEEPEST, _SMALLEST_FACTOR = 100.0, 1e-8  # Waechter and Biegler, section 3.8
@@ -82,11 +84,9 @@ class Scaling(Reformulation):
             values = np.full(self.rows.getLocalSize(), self._operator_factor())
         else:
             values = np.ones(self.rows.getLocalSize())
-            if is_assembled(jacobian) and jacobian.norm(PETSc.NormType.INFINITY) > _STEEPEST:
-                rows, _, entries = local_entries(jacobian)
-                steepness = np.zeros(len(values))
-                np.maximum.at(steepness, rows, np.abs(entries))
-                values = _shrinking(steepness, limited=sizes is None)
+            parts = aij_parts(jacobian) if has_entries(jacobian) else []
+            if any(part.norm(PETSc.NormType.INFINITY) > _STEEPEST for part in parts):
+                values = _shrinking(row_maxima(jacobian), limited=sizes is None)
             if sizes is not None:
                 flat = np.floor(np.log2(FLAT / sizes.rows.array_r))
                 values = np.where(flat > 0, 2.0**flat, values)

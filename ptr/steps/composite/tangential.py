@@ -8,6 +8,7 @@ from ptr.linalg.backends.base import Backend, Breakdown
 from ptr.linalg.backends.basis import Basis
 from ptr.linalg.selection import null_space_basis
 from ptr.model.nlp import Nlp
+from ptr.runtime.conversion import WholeRows
 from ptr.runtime.resources import Owner
 from ptr.steps.steihaug import Steihaug, Stop, Subproblem
 
@@ -22,6 +23,7 @@ class TangentialStep(Owner):
         self.basis = null_space_basis(nlp, backend)
         if self.basis is not None:
             self.keep(self.basis)
+            self._whole = self.keep(WholeRows())
             self._gradient = self.new_vector(nlp.variables)
 
     def prepare(self, jacobian: PETSc.Mat) -> None:
@@ -29,7 +31,7 @@ class TangentialStep(Owner):
         if self.basis is not None:
             self._usable = True
             try:
-                self.basis.prepare(jacobian)
+                self.basis.prepare(self._whole.of(jacobian))
             except Breakdown as reason:
                 self._give_up(self.basis, reason)
 

@@ -18,6 +18,7 @@ from ptr.linalg.backends.chain.structure import Stages, positions
 from ptr.linalg.backends.factors import Diagonals, Factors, Inertia
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
+from ptr.runtime.shared_rows import sparse_part
 from ptr.runtime.sparsity import stored_values
 from ptr.runtime.vectors import Array, fetch, sums
 
@@ -45,7 +46,7 @@ class ChainFactors(Factors):
 
     def load(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
         stages, self._matrix = self._stages, jacobian
-        self._jacobian = stored_values(jacobian)[stages.jacobian_kept]
+        self._jacobian = stored_values(sparse_part(jacobian))[stages.jacobian_kept]
         self._hessian = np.zeros(len(stages.hessian[0]))
         if hessian is not None:
             np.take(stored_values(hessian), stages.hessian_kept, out=self._hessian, mode="clip")

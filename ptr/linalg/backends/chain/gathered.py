@@ -7,6 +7,7 @@ everything. One rank still factors such a chain far faster than MUMPS does on se
 from petsc4py import PETSc
 
 from ptr.linalg.backends.factors import Diagonals, Factors, Inertia
+from ptr.runtime.conversion import WholeRows
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, comm_of, plain
 
@@ -24,13 +25,14 @@ class Gathering(Owner):
         self.scatters = [keep(PETSc.Scatter().create(v, at, whole, at)) for v, at, whole in parts]
         columns, rows = self._all
         self.hessian = hessian and keep(hessian.createSubMatrix(columns, columns))
-        self.jacobian = keep(jacobian.createSubMatrix(rows, columns))
+        self._whole = keep(WholeRows())
+        self.jacobian = keep(self._whole.of(jacobian).createSubMatrix(rows, columns))
 
     def refresh(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
         columns, rows = self._all
         if hessian is not None:
             hessian.createSubMatrix(columns, columns, self.hessian)
-        jacobian.createSubMatrix(rows, columns, self.jacobian)
+        self._whole.of(jacobian).createSubMatrix(rows, columns, self.jacobian)
 
     def gather(self, side: int, values: Array | float) -> Array:
         """`side` is 0 for the variables, and 1 for the rows."""

@@ -49,7 +49,7 @@ def chain_factors(
     separators, neighbours = stages.interface()
     # The coarse system is a chain only if the ranks form one. Otherwise it may fill in.
     most = _MOST_SEPARATORS if neighbours <= _NEIGHBOURS else 2 * _MOST_SEPARATORS // ranks
-    if separators <= most and (found := _if_narrow(run, stages, shared)):
+    if stages.is_complete and separators <= most and (found := _if_narrow(run, stages, shared)):
         return found
     if ranks == 1 or n + m > _LARGEST_GATHERED or least > alone:
         return None

@@ -9,7 +9,8 @@ from petsc4py import PETSc
 
 from ptr.runtime.matrices import Pattern
 from ptr.runtime.resources import Owner
-from ptr.runtime.sparsity import column_lengths, is_long, row_lengths, split_pattern
+from ptr.runtime.shared_rows import shared_rows, sparse_part
+from ptr.runtime.sparsity import column_lengths, is_long, is_shared, row_lengths, split_pattern
 from ptr.runtime.vectors import Array, comm_of, fetch, gather_maxima, maxima
 
 _MOST_BORDER_ROWS = 32  # each costs every rank a dense column, and a product at each point
@@ -28,6 +29,7 @@ class Stages:
         n, width, size: The numbers of owned variables, of all variables and of all unknowns here.
         ghosts: The global numbers of the variables that others own.
         border_rows: The global numbers of the border rows, and `border` their unknowns here.
+        is_complete: Whether no entry is left out, as those of too many shared rows would be.
         hessian, jacobian: Each entry's two unknowns. `*_kept` picks them from the matrix's values.
         long: Which unknowns are dense rows or columns.
         separators: Which unknowns are not eliminated on this rank.
@@ -54,12 +56,14 @@ class Stages:
         self.names = np.concatenate([owned, self.ghosts, rows, total + self._foreign_rows])
 
     def _read(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat, long: PETSc.Vec) -> None:
-        n, (rows, columns, far) = self.n, split_pattern(jacobian)
-        reaching = np.zeros(self.m, dtype=bool)
+        n, (rows, columns, far) = self.n, split_pattern(sparse_part(jacobian))
+        reaching = is_shared(jacobian)
+        self._long_rows |= reaching
         reaching[rows[columns >= n]] = True
         mine = self._first_row + np.flatnonzero(self._long_rows & reaching)
         everyone = np.concatenate(self.comm.allgather(mine[: _MOST_BORDER_ROWS + 1]))
         self.border_rows = everyone if len(everyone) <= _MOST_BORDER_ROWS else everyone[:0]
+        self.is_complete = len(self.border_rows) > 0 or not shared_rows(jacobian)
         own = np.isin(self.border_rows, mine)
         self.jacobian_kept: Array | slice = slice(None)
         if own.any():

@@ -12,7 +12,6 @@ from ptr.linalg.backends.krylov import Krylov
 from ptr.linalg.backends.mumps import MumpsFailure
 from ptr.model.nlp import Nlp
 from ptr.runtime.matrices import Product, shell
-from ptr.runtime.sparsity import stored_values
 from ptr.runtime.vectors import Array, dots, plain, sums
 
 # Relative errors, in the energy norm: of a predictor, and of a step.
@@ -90,7 +89,7 @@ class FullSpace(Factors):
 
     def load(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
         self._hessian, self._jacobian = hessian, jacobian
-        self._preconditioner.load(hessian, stored_values(jacobian, [0.0]))
+        self._preconditioner.load(hessian, jacobian)
 
     def factor(self, diagonals: Diagonals) -> Inertia:
         """It presumes the inertia to be right, until a solution has negative curvature."""

@@ -18,6 +18,7 @@ from ptr.linalg.backends.full_space.side import SideRows
 from ptr.model.nlp import Nlp
 from ptr.runtime.entries import Block, Entries
 from ptr.runtime.resources import Owner
+from ptr.runtime.shared_rows import sparse_part
 from ptr.runtime.sparsity import stored_values
 from ptr.runtime.vectors import TINY, Array, anywhere, maxima, plain, sums
 
@@ -88,8 +89,8 @@ class Preconditioner(Owner):
         self._inputs.matrix.multTranspose(self._state, self._image)
         return np.asarray(self._image.array_r)
 
-    def load(self, hessian: PETSc.Mat | None, values: Array) -> None:
-        """Takes W, and the values of J with a zero after them."""
+    def load(self, hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> None:
+        values = stored_values(sparse_part(jacobian), [0.0])
         self._image.zeroEntries()
         if hessian is not None:
             hessian.getDiagonal(self._image)
@@ -100,7 +101,7 @@ class Preconditioner(Owner):
                 self._hessian = hessian
                 self.controls.load(hessian, self._curvatures)
         if self._side is not None:
-            self._side.load(values)
+            self._side.load(jacobian, values)
         if self.operator is not None:
             self.operator.load(values)
             self._inputs.load(values)

@@ -14,6 +14,7 @@ from ptr.model.nlp import Nlp
 from ptr.runtime.entries import Entries
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
+from ptr.runtime.shared_rows import sparse_part
 from ptr.runtime.sparsity import column_lengths, stored_values
 from ptr.runtime.vectors import Array, comm_of, gather_maxima, sums
 
@@ -60,7 +61,7 @@ def full_space(
     if not (forced or graph.is_grid):
         return None
     entries = Entries(jacobian)
-    pairing = pair(nlp, entries, stored_values(jacobian))
+    pairing = pair(nlp, entries, stored_values(sparse_part(jacobian)))
     if pairing.count < _PAIRED * pairing.equations and not forced:
         return None
     worth = _OVERHEAD + graph.separator**3 / (_FRONT_WORK * (nlp.n + nlp.m))

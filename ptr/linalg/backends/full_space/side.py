@@ -5,8 +5,10 @@ from petsc4py import PETSc
 
 from ptr.model.nlp import Nlp
 from ptr.runtime.entries import Block, Entries
+from ptr.runtime.matrices import Copy
 from ptr.runtime.resources import Owner
-from ptr.runtime.sparsity import column_lengths, dense_rows
+from ptr.runtime.shared_rows import Reassembly, aij_parts
+from ptr.runtime.sparsity import column_lengths, dense_rows, transformed
 from ptr.runtime.vectors import Array
 
 _PENALTY = 1e-8  # of a'inv(G)a: an equation is kept this nearly, which costs half of the digits
@@ -25,19 +27,24 @@ class SideRows(Owner):
 
     def __init__(self, nlp: Nlp, entries: Entries, side: Array, states: Array) -> None:
         rows, sizes = np.where(side, np.arange(len(side)), -1), entries.matrix.getSizes()
-        self._block, self._squares = (
-            self.keep(Block(entries, rows, entries.names, sizes)) for _ in range(2)
-        )
-        heights = (column_lengths(matrix) for matrix in (self._block.matrix, entries.matrix))
+        self._blocks = [self.keep(Block(entries, rows, entries.names, sizes)) for _ in range(2)]
+        self._sums = [self.keep(Reassembly()), self.keep(Reassembly())]
+        self._copy, shares = self.keep(Copy()), aij_parts(entries.matrix)[1:]
+        self._rows = self._sums[0].of(entries.matrix, self._blocks[0].matrix, *shares)
+        heights = (column_lengths(matrix) for matrix in (self._rows, entries.matrix))
         self.leaves = np.logical_and(*(height == 1 for height in heights)) & ~states
         self._side = side
         self._short = side & ~dense_rows(entries.matrix)
         self._x, self._y = self.new_vector(nlp.variables), self.new_vector(nlp.rows)
 
-    def load(self, values: Array) -> None:
-        self._block.load(values)
-        self._squares.values[:] = self._block.values**2
-        self._squares.matrix.assemble()
+    def load(self, jacobian: PETSc.Mat, values: Array) -> None:
+        """`values` are those of J's sparse part, with a zero after them."""
+        (block, squares), shares = self._blocks, aij_parts(jacobian)[1:]
+        self._rows = self._sums[0].of(jacobian, block.load(values), *shares)
+        squares.values[:] = block.values**2
+        squares.matrix.assemble()
+        shares = [transformed(self._copy.of(part), np.square) for part in shares]
+        self._squares = self._sums[1].of(jacobian, squares.matrix, *shares)
 
     def _times(self, matrix: PETSc.Mat, x: Array) -> Array:
         self._x.array[:] = x
@@ -51,7 +58,7 @@ class SideRows(Owner):
 
     def condense(self, diagonal: Array, regularisation: float) -> Array:
         """Takes G, which is positive. Returns the diagonal of what is added to the Hessian."""
-        self._inverse, squares = self.leaves / diagonal, self._squares.matrix
+        self._inverse, squares = self.leaves / diagonal, self._squares
         own = self._times(squares, self._inverse) + regularisation
         self.sizes = self._times(squares, 1 / diagonal) + regularisation
         rest = _PENALTY * (self.sizes - own) * (own == regularisation)
@@ -64,19 +71,19 @@ class SideRows(Owner):
 
     def product(self, x: Array) -> Array:
         """With what is added to the Hessian, for an x without leaves."""
-        rows = self._block.matrix
+        rows = self._rows
         return np.asarray(
             self._transposed(rows, self._weights * self._times(rows, x)) * ~self.leaves
         )
 
     def forward(self, top: Array, bottom: Array) -> Array:
         """The right-hand side for the other variables."""
-        rows = self._block.matrix
+        rows = self._rows
         self._s = bottom - self._times(rows, self._inverse * top)
         return np.asarray((top + self._transposed(rows, self._weights * self._s)) * ~self.leaves)
 
     def backward(self, top: Array, x: Array, y: Array) -> None:
         """Adds the leaves to x, and the side rows' multipliers to y."""
-        multipliers = self._pivots * (self._times(self._block.matrix, x) - self._s)
-        x += self._inverse * (top - self._transposed(self._block.matrix, multipliers))
+        multipliers = self._pivots * (self._times(self._rows, x) - self._s)
+        x += self._inverse * (top - self._transposed(self._rows, multipliers))
         y += multipliers
