@@ -16,6 +16,8 @@ _HOMES = {
     "Progress": "runtime.progress",
     "Problem": "model.problem",
     "Model": "modelling",
+    "SnesProblem": "interfaces.control.snes",
+    "UflProblem": "interfaces.control.fenicsx",
     "Table": "modelling",
     "Result": "solver.result",
     "solve": "solver.solve",

@@ -87,7 +87,7 @@ def _run(path: str) -> ModuleType:
 
 
 def _is_problem(thing: Any) -> bool:
-    return isinstance(thing, ptr.Problem | ptr.Model)
+    return isinstance(thing, ptr.Problem | ptr.Model | ptr.SnesProblem | ptr.UflProblem)
 
 
 def _default_name(path: str, names: dict[str, Any], size: int | None) -> str:

@@ -32,7 +32,7 @@ _TYPES = {
     "inner_product": (PETSc.Mat,),
     "states": (PETSc.IS,),
     "state_rows": (PETSc.IS,),
-    "state_preconditioner": (PETSc.PC, PETSc.Mat),
+    "state_preconditioner": (PETSc.PC, PETSc.KSP, PETSc.Mat),
 }
 
 
@@ -70,7 +70,12 @@ def check_matrix(name: str, matrix: PETSc.Mat, left: PETSc.Vec | None, right: PE
         ("rows", "columns"), matrix.getSizes(), (left, right), strict=True
     ):
         if vector is not None:
-            check_layout(f"`{name}`", word, sizes, vector)
+            check_layout(_quoted(name), word, sizes, vector)
+
+
+def _quoted(name: str) -> str:
+    """Backquotes mark a keyword, and not a phrase."""
+    return f"`{name}`" if name.isidentifier() else name
 
 
 def check_layout(name: str, word: str, sizes: tuple[int, int], like: PETSc.Vec) -> None:
@@ -151,7 +156,9 @@ def read_indices(name: str, given: PETSc.IS, like: PETSc.Vec, kind: str) -> Arra
     first, last = like.getOwnershipRange()
     local = np.array(given.getIndices()) - first
     if ((local < 0) | (local >= last - first)).any():
-        raise InputError(f"`{name}` must list, on each rank, only {kind}s that the rank owns")
+        raise InputError(
+            f"{_quoted(name)} must list, on each rank, only {kind}s that the rank owns"
+        )
     if len(local) and np.bincount(local).max() > 1:
-        raise InputError(f"`{name}` lists a {kind} twice")
+        raise InputError(f"{_quoted(name)} lists a {kind} twice")
     return local

@@ -23,7 +23,7 @@ class Hints:
     states: Array | None = None
     rows: Array | None = None
     pairs: tuple[Array, Array] | None = None
-    preconditioner: PETSc.PC | PETSc.Mat | None = None
+    preconditioner: PETSc.PC | PETSc.KSP | PETSc.Mat | None = None
     equations: Array | None = None
     fields: Array | None = None
 

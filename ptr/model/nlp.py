@@ -92,7 +92,7 @@ class Nlp(Owner, ABC):
     jacobian: PETSc.Mat
     states: Array | None
     hints: Hints
-    preconditioner: PETSc.PC | PETSc.Mat | None
+    preconditioner: PETSc.PC | PETSc.KSP | PETSc.Mat | None
     metric: PETSc.Mat | None
     constant_objective: bool
 

@@ -39,7 +39,8 @@ class Problem:
         constraint_lower, constraint_upper: Bounds on c. Without either, c(x) = 0.
         states: The global indices of this rank's PDE states.
         state_rows: Those of its constraints that are the PDE. By default ptr finds them.
-        state_preconditioner: A `PC` for the Jacobian's state block, or a `Mat` to build one from.
+        state_preconditioner: A `PC` or `KSP` for the Jacobian's state block, or a `Mat` to build
+            one from.
         inner_product: The variables' symmetric positive definite mass matrix.
         derivative_error: The relative error of first derivatives, if above rounding error.
         x_scale, constraint_scale: Typical sizes of x and c, given like bounds. ptr estimates
@@ -65,7 +66,7 @@ class Problem:
     constraint_lower: Bound = None
     constraint_upper: Bound = None
     states: PETSc.IS | None = None
-    state_preconditioner: PETSc.PC | Mat | None = None
+    state_preconditioner: PETSc.PC | PETSc.KSP | Mat | None = None
     inner_product: Mat | None = None
     derivative_error: float = EPSILON
     x_scale: Bound = None
@@ -102,6 +103,9 @@ class Problem:
     ) -> tuple[Vec | None, Vec | None]:
         """The user's point and multipliers, for the solver. `owner` keeps any new vectors."""
         return x, y
+
+    def _solved(self, x: Vec) -> None:
+        """Tells of the point that a solve returns, in the user's order. Collective."""
 
     def _lookup(self, key: Any, x: Vec, y: Vec, z: Vec, *, dual: bool, local: bool = False) -> Any:
         """The part of a solution that belongs to one of a model's variables or constraints."""

@@ -26,7 +26,7 @@ def definitions(terms: list[Term]) -> Definitions:
     while pending:
         for variable, _ in pending.pop().leaves:
             if isinstance(variable, Auxiliary) and variable not in found:
-                found[variable] = _definition(variable)
+                found[variable] = variable.definition = variable.definition or _definition(variable)
                 pending += found[variable].terms
     return dict(sorted(found.items(), key=lambda item: item[0].source.height))
 

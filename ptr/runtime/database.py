@@ -15,7 +15,17 @@ from ptr.runtime.options import NESTED_PREFIXES, PUBLISHED, Options
 _FIELDS = {declared.name: declared for declared in fields(Options)}
 _TRUTH = dict.fromkeys(("", "1", "true", "yes", "on"), True)
 _TRUTH |= dict.fromkeys(("0", "false", "no", "off"), False)
-_PETSC_FAMILIES = ("ksp_", "pc_", "mat_", "mg_", "sub_", "redundant_", "fieldsplit_", "esteig_")
+_PETSC_FAMILIES: tuple[str, ...] = (
+    "ksp_",
+    "pc_",
+    "mat_",
+    "mg_",
+    "sub_",
+    "redundant_",
+    "fieldsplit_",
+    "esteig_",
+)
+_PETSC_FAMILIES += ("hmg_", "telescope_")
 
 
 def read_options(keywords: Mapping[str, Any], prefix: str = "") -> Options:

@@ -68,7 +68,8 @@ class Options:
     radius_growth: float = _option(10.0, "The most that one step multiplies the radius by.", low=1)
     hessian: str = _option(
         "auto",
-        "Second derivatives. `auto` is `exact` where the problem has them, else quasi-Newton.",
+        "Second derivatives. `auto` is `exact` where the problem has them, else `differences` if"
+        " its constraints are a PDE with declared states, else quasi-Newton.",
         *("auto", "exact", "differences", "lbfgs", "bfgs", "sr1"),
         *("partitioned-sr1", "partitioned-bfgs"),
     )

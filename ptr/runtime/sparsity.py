@@ -10,17 +10,16 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cache
 from itertools import count
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ptr.runtime.library import INTEGER, call
 from ptr.runtime.shared_rows import aij_parts, shared_rows
 from ptr.runtime.vectors import Array, comm_of, maxima, sums
 
-_INTEGER = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _SERIALS = count()
 _LONG, _SHORTEST_LONG = 10, 40  # a dense row or column: times the mean length, and in entries
 
@@ -190,11 +189,11 @@ def cholesky_factor(factors: PETSc.Mat) -> Iterator[tuple[Array, Array]]:
 @contextmanager
 def _values(block: ctypes.c_void_p, kind: str, access: str, length: int) -> Iterator[Array]:
     address = ctypes.POINTER(ctypes.c_double)()
-    _call(f"{kind}Get{access}", block, ctypes.byref(address))
+    call(f"{kind}Get{access}", block, ctypes.byref(address))
     try:
         yield np.ctypeslib.as_array(address, (length,)) if length else np.zeros(0)
     finally:
-        _call(f"{kind}Restore{access}", block, ctypes.byref(address))
+        call(f"{kind}Restore{access}", block, ctypes.byref(address))
 
 
 def _handles(matrix: PETSc.Mat) -> list[ctypes.c_void_p]:
@@ -203,7 +202,7 @@ def _handles(matrix: PETSc.Mat) -> list[ctypes.c_void_p]:
     if matrix.getType() == "seqaij":
         return [whole]
     parts = [ctypes.c_void_p() for _ in range(3)]
-    _call("MatMPIAIJGetSeqAIJ", whole, *map(ctypes.byref, parts))
+    call("MatMPIAIJGetSeqAIJ", whole, *map(ctypes.byref, parts))
     return parts
 
 
@@ -214,7 +213,7 @@ def _combined(matrix: PETSc.Mat, numbers: tuple[int, ...]) -> int:
 
 def _read(matrix: PETSc.Mat) -> _Reading:
     nonzero_state = ctypes.c_int64()
-    _call("MatGetNonzeroState", ctypes.c_void_p(matrix.handle), ctypes.byref(nonzero_state))
+    call("MatGetNonzeroState", matrix, ctypes.byref(nonzero_state))
     states = (nonzero_state.value, 0 if is_private(matrix) else matrix.stateGet())
     reading: _Reading | None = matrix.getAttr("ptr_reading")
     if reading is None or (reading.nonzero_state, reading.object_state) != states:
@@ -236,8 +235,8 @@ def _blocks(matrix: PETSc.Mat) -> Iterator[list[tuple[Array, Array, Array]]]:
         if not others:
             yield [(*stack.enter_context(_rows(near)), none)]
             return
-        (far, numbers), height, width = others, _INTEGER(), _INTEGER()
-        _call("MatGetSize", far, ctypes.byref(height), ctypes.byref(width))
+        (far, numbers), height, width = others, INTEGER(), INTEGER()
+        call("MatGetSize", far, ctypes.byref(height), ctypes.byref(width))
         yield [
             (*stack.enter_context(_rows(near)), none),
             (*stack.enter_context(_rows(far)), _view(numbers, width.value)),
@@ -246,29 +245,18 @@ def _blocks(matrix: PETSc.Mat) -> Iterator[list[tuple[Array, Array, Array]]]:
 
 @contextmanager
 def _rows(block: ctypes.c_void_p) -> Iterator[tuple[Array, Array]]:
-    height, starts, columns, done = _INTEGER(), ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_int()
-    as_stored = (_INTEGER(0), 0, 0)  # counted from zero, neither symmetrised nor compressed
+    height, starts, columns, done = INTEGER(), ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_int()
+    as_stored = (INTEGER(0), 0, 0)  # counted from zero, neither symmetrised nor compressed
     arguments = (block, *as_stored, *map(ctypes.byref, (height, starts, columns, done)))
-    _call("MatGetRowIJ", *arguments)
+    call("MatGetRowIJ", *arguments)
     try:
         offsets = _view(starts, height.value + 1)
         yield offsets, _view(columns, int(offsets[-1]))
     finally:
-        _call("MatRestoreRowIJ", *arguments)
+        call("MatRestoreRowIJ", *arguments)
 
 
 def _view(address: ctypes.c_void_p, length: int) -> Array:
     if not address.value or not length:
         return np.zeros(length, PETSc.IntType)
-    return np.ctypeslib.as_array(ctypes.cast(address, ctypes.POINTER(_INTEGER)), (length,))
-
-
-def _call(function: str, *arguments: object) -> None:
-    if code := getattr(_library(), function)(*arguments):
-        raise PETSc.Error(code)
-
-
-@cache
-def _library() -> ctypes.PyDLL:
-    """Through petsc4py's own module, so it is the PETSc that is running."""
-    return ctypes.PyDLL(PETSc.__file__)
+    return np.ctypeslib.as_array(ctypes.cast(address, ctypes.POINTER(INTEGER)), (length,))

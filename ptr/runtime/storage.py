@@ -52,6 +52,15 @@ def grid_of(vector: PETSc.Vec, owner: Owner) -> PETSc.DMDA | None:
     return grid if np.prod(grid.getSizes()) * grid.getDof() == vector.getSize() else None
 
 
+def natural_places(vector: PETSc.Vec) -> Array:
+    """Where this rank's entries lie in the order of `in_file_order`. Collective."""
+    with Owner() as owner:
+        numbers = owner.new_vector(vector)
+        with in_file_order(numbers, store=True) as ordered:
+            ordered.array[:] = np.arange(*ordered.getOwnershipRange())
+        return np.array(numbers.array_r, dtype=PETSc.IntType)
+
+
 @contextmanager
 def in_file_order(vector: PETSc.Vec, *, store: bool = False) -> Iterator[PETSc.Vec]:
     """The vector in an order that no partition affects. `store` copies changes back. Collective."""

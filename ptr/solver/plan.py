@@ -98,7 +98,7 @@ def plan(user: Evaluator, *, full_space: bool = False) -> list[Attempt]:
     first = "interior" if direct else iterative
     attempts = [Attempt(first, hessian)]
     if options.hessian == "auto" and not user.exact and is_small(user):
-        hessian = "differences"
+        hessian = "lbfgs" if hessian == "differences" else "differences"
         attempts.append(Attempt(first, hessian))
     others: list[str] = []
     if user.states is not None:
@@ -120,6 +120,8 @@ def _hessian(user: Evaluator, method: str) -> str:
     if method == "vardi":
         return "bfgs" if small else "lbfgs"
     etr = method == "etr" or (method, options.preset) == ("sqp", "published")
+    if not (user.exact or etr) and _is_reducible(user):
+        return "differences"  # either takes two PDE solves a product, and this needs far fewer
     return "exact" if user.exact else "bfgs" if small and not etr else "lbfgs"
 
 

@@ -31,10 +31,10 @@ def solve(
     callback: Callback | None = None,
     **options: Any,
 ) -> Result:
-    """Solves a `Problem` or a `Model`. Collective on its communicator.
+    """Solves a `Problem`, `Model`, `SnesProblem` or `UflProblem`. Collective on its ranks.
 
     Args:
-        problem: What to solve. It is left as it was.
+        problem: What to solve. It is left as it was, but for a control problem's two vectors.
         method: The algorithm's name. The default, `auto`, chooses from the problem.
         start: A point in place of the problem's own, or an earlier result for a warm start.
         multipliers: The constraints' multipliers, for a warm start.
@@ -89,6 +89,7 @@ def _solve(user: Evaluator, observer: Observer, x: PETSc.Vec, y: PETSc.Vec | Non
         if options.checkpoint:
             observer.save(supervisor)
         result = report.conclude(supervisor, status, observer.history)
+        user.problem._solved(result.x)
         report.announce(supervisor, result)
         return result
 

@@ -42,6 +42,14 @@ def test_dmda_control(drive):
     assert "the user's PC" in facts["back end"]
 
 
+def test_snes_control_with_multigrid_restarts_on_another_number_of_ranks(drive):
+    common = ("snes_control.py", "-da_refine", 3, "-pc_type", "mg", "-pc_mg_galerkin")
+    drive(*common, "-da_processors_x", 2, "-ptr_max_it", 2, "-ptr_checkpoint", "saved", code=1)
+    facts = drive(*common, "-ptr_restart", "saved", ranks=1)
+    assert float(facts["objective"]) == control_optimum(33)
+    assert "the user's KSP" in facts["back end"]
+
+
 def test_dmda_checkpoint_moves_from_two_ranks_to_three(drive):
     """The cuts run in different directions, so PETSc's ordering of the grid differs."""
     common = ("dmda_control.py", "-levels", 4, "-ptr_monitor")

@@ -1,11 +1,15 @@
 """TAO programs that run with ptr, against SciPy and against answers known in closed form."""
 
+import ctypes
+from functools import partial
+
 import numpy as np
 import pytest
 from petsc4py import PETSc
 from scipy import optimize
 
 import ptr
+from ptr.runtime.library import call
 from support.petsc_objects import database, fill, gather, put
 
 pytestmark = pytest.mark.mpi
@@ -167,8 +171,64 @@ def test_the_objectives_hessian_is_not_taken_for_the_lagrangians(program, kind):
     program.constrain("Equality", sphere, sphere_jacobian, kind)
     x = program.solve()
     assert x == slsqp(x, ("eq", sphere, sphere_jacobian))
-    assert (program.reason > 0, program.calls["hessian"]) == (True, 0)
+    assert (program.reason > 0, program.result.hessian_evaluations) == (True, 0)
     assert any("Hessian was not used" in note for note in program.result.notes)
+
+
+def test_a_hessian_that_reads_the_dual_variables_is_taken_for_the_lagrangians(program):
+    def hessian(tao, x, matrix, _):
+        call("TaoGetDualVariables", tao, ctypes.byref(duals := ctypes.c_void_p()), None)
+        call("VecSum", duals, ctypes.byref(y := ctypes.c_double()))
+        fill(optimize.rosen_hess(gather(x)) + 2 * y.value * np.eye(4), matrix)
+
+    program.constrain("Equality", sphere, sphere_jacobian)
+    program.tao.setHessian(hessian, program.matrix(4))
+    x = program.solve()
+    assert x == slsqp(x, ("eq", sphere, sphere_jacobian))
+    assert program.result.hessian_evaluations > 0 and program.result.iterations < 15
+
+
+@pytest.mark.parametrize("kind", ["aij", "shell"])
+def test_the_state_and_design_form_beside_an_equality(program, kind):
+    """As in TAO's tutorials, the shells work at the last point that any callback has seen."""
+    seen, tao, (first, last) = {}, program.tao, program.x.getOwnershipRange()
+    sets = [[k for k in range(first, last) if k % 2 == parity] for parity in (0, 1)]
+    rows, columns = ((len(own), 2) for own in sets)
+
+    def equations(x):
+        return x[::2] ** 3 + x[::2] - 2 * x[1::2]
+
+    def slopes(x):
+        return np.kron(np.diag(3 * x[::2] ** 2 + 1), [1, 0]) + np.kron(np.eye(2), [0, -2])
+
+    class Stateful(Products):
+        def __init__(self, parity):
+            self.parity = parity
+
+        entries = property(lambda self: slopes(seen["x"])[:, self.parity :: 2])
+
+    def block(parity, sizes):
+        if kind == "shell":
+            return PETSc.Mat().createPython((rows, sizes), Stateful(parity)).setUp()
+        return PETSc.Mat().createAIJ((rows, sizes), nnz=(2, 2))
+
+    def differentiate(parity, _, x, matrix, *others):
+        seen["x"] = gather(x)
+        if kind == "aij":
+            fill(slopes(seen["x"])[:, parity::2], matrix)
+
+    program.f = lambda x: optimize.rosen(seen.update(x=x) or x)
+    made = [block(0, rows), block(1, columns), PETSc.Vec().createMPI(rows)]
+    made += [PETSc.IS().createGeneral(own) for own in sets]
+    program.made += made
+    tao.setConstraints(lambda _, x, c: put(equations(gather(x)), c), made[2])
+    tao.setJacobianState(partial(differentiate, 0), made[0])
+    tao.setJacobianDesign(partial(differentiate, 1), made[1])
+    tao.setStateDesignIS(*made[3:])
+    program.constrain("Equality", sphere, sphere_jacobian)
+    x = program.solve()
+    assert program.reason > 0
+    assert x == slsqp(x, ("eq", equations, slopes), ("eq", sphere, sphere_jacobian))
 
 
 def test_a_lagrangian_hessian_and_the_multipliers(program):
@@ -291,11 +351,11 @@ def raised_by(program):
     [
         (lambda p: p.tao.setAttr("ptr", {"hesian": None}), "Did you mean 'hessian'"),
         (lambda p: p.tao.setEqualityConstraints(print, p.vector([0])), "setJacobianEquality"),
-        (lambda p: p.tao.setConstraints(print, p.vector([0])), "does not read setConstraints"),
+        (lambda p: p.tao.setConstraints(print, p.vector([0])), "also needs setJacobianState"),
         (lambda p: p.tao.setResidual(print, p.vector([0])), "does not read setResidual"),
         (lambda p: p.tao.setJacobian(print, p.matrix(4)), "does not read setJacobian "),
-        (lambda p: p.tao.setJacobianState(print, p.matrix(4)), "does not read setJacobianState"),
-        (lambda p: p.tao.setJacobianDesign(print, p.matrix(4)), "does not read setJacobianDesign"),
+        (lambda p: p.tao.setJacobianState(print, p.matrix(4)), "also needs setConstraints"),
+        (lambda p: p.tao.setJacobianDesign(print, p.matrix(4)), "and setStateDesignIS"),
         (lambda p: p.tao.setJacobianEquality(print, p.matrix(1)), "setEqualityConstraints"),
     ],
 )

@@ -7,65 +7,39 @@ sets PTR_TEST_C so that a missing part fails these tests where it would otherwis
 import functools
 import os
 import re
-import shutil
-import sys
 from pathlib import Path
 
-import petsc4py
+import numpy as np
 import pytest
-from petsc4py import PETSc
+from scipy import optimize
 
-import launcher
+import c_programs
+from launcher import ROOT
+from studies import tao_tutorials
 
 NEAREST = Path(__file__).parent / "programs" / "nearest.c"
-HAND_OVER = ["-python", "-tao_type", "python", "-tao_python_type", "ptr.Tao"]
-VERSION = ".".join(map(str, PETSc.Sys.getVersion()[:2]))
-
-
-def missing(what):
-    (pytest.fail if os.environ.get("PTR_TEST_C") else pytest.skip)(f"needs {what}")
-
-
-@functools.cache
-def flags():
-    """For petsc4py's own PETSc: a second one in the process would not share its objects."""
-    if not (shutil.which("mpicc") and shutil.which("pkg-config")):
-        missing("mpicc and pkg-config")
-    config = petsc4py.get_config()
-    folder = Path(config["PETSC_DIR"], config["PETSC_ARCH"], "lib")
-    for package in [*folder.glob("pkgconfig/[Pp][Ee][Tt][Ss]c.pc")]:
-        found = launcher.run(["pkg-config", "--cflags", "--libs", package], 30)
-        if found.returncode == 0:
-            return [*found.stdout.split(), f"-Wl,-rpath,{folder}", "-lm"]
-    return missing(f"the headers of PETSc {VERSION}")
-
-
-def tutorial(name):
-    if shutil.which("dpkg"):
-        files = launcher.run(["dpkg", "-L", f"libpetsc{VERSION}-dev-examples"], 30).stdout
-        for file in files.splitlines():
-            if file.endswith(f"/tao/{name}"):
-                return Path(file)
-    return missing(f"Debian's libpetsc{VERSION}-dev-examples")
 
 
 @pytest.fixture(scope="module")
-def run(tmp_path_factory):
+def build(tmp_path_factory):
+    """Takes a path, or the name of one of TAO's tutorials."""
+
     @functools.cache
     def build(source):
-        program = tmp_path_factory.mktemp("c") / source.stem
-        built = launcher.run(["mpicc", source, "-o", program, *flags()], 120)
-        assert built.returncode == 0, built.stderr
-        return program
+        try:
+            source = c_programs.tutorial(source) if isinstance(source, str) else source
+            return c_programs.build(source, tmp_path_factory.mktemp("c"))
+        except c_programs.Missing as missing:
+            (pytest.fail if os.environ.get("PTR_TEST_C") else pytest.skip)(f"needs {missing}")
 
-    def run(source, ranks, options=""):
-        program = build(source)
-        start = launcher.mpiexec(ranks, crowded=True) if ranks > 1 else []
-        path = os.pathsep.join([str(launcher.ROOT), *filter(None, sys.path)])
-        command = [*start, program, *HAND_OVER, *options.split()]
-        return launcher.run(command, 60, program.parent, {"PYTHONPATH": path})
+    return build
 
-    return run
+
+@pytest.fixture
+def run(build):
+    return lambda source, ranks, options: c_programs.run(
+        build(source), ranks, [*c_programs.HAND_OVER, *options.split()]
+    )
 
 
 def outcomes(done):
@@ -100,10 +74,10 @@ def test_every_constraint_is_read(run, ranks, options, x, duals):
 @pytest.mark.parametrize(
     ("ranks", "options", "message"),
     [
-        (2, "-constraints", "TaoSetConstraintsRoutine"),
+        (2, "-constraints", "also needs setJacobianState"),
         (1, "-jacobian", "TaoSetJacobianRoutine"),
-        (1, "-state", "TaoSetJacobianStateRoutine"),
-        (1, "-design", "TaoSetJacobianDesignRoutine"),
+        (1, "-state", "also needs setConstraints"),
+        (1, "-design", "TaoSetStateDesignIS"),
         (1, "-residual", "TaoSetResidualRoutine"),
         (1, "-circle -no_jacobian", "TaoSetJacobianEqualityRoutine"),
         (1, "-low", "TaoSetInequalityBounds needs"),
@@ -122,23 +96,51 @@ def test_the_programs_update_and_convergence_test_are_called(run):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_the_constrained_tutorial(run, ranks):
-    done = run(tutorial("constrained/tutorials/ex1.c"), ranks, "-tao_converged_reason")
-    assert "solve converged" in done.stdout, done.stdout + done.stderr
-    x = re.findall(r"^-?\d\S*$", done.stdout.split("Found solution")[1], re.MULTILINE)
-    assert [float(entry) for entry in x] == pytest.approx([1, 1], abs=1e-3)
+@pytest.mark.parametrize("name", ["ex1", "jbearing2", "elliptic"])
+def test_a_tutorial_gets_the_answer_of_its_own_solver(build, name, ranks):
+    program = build(tao_tutorials.TUTORIALS[name].source)
+    theirs, ours = tao_tutorials.compare(name, program, ranks).values()
+    assert theirs.converged and ours.converged
+    assert ours.objective == pytest.approx(theirs.objective, 1e-3)
+    assert ours.iterations < theirs.iterations
 
 
 @pytest.mark.parametrize(
     ("name", "setter"),
     [
-        ("pde_constrained/tutorials/elliptic.c", "TaoSetConstraintsRoutine"),
-        ("complementarity/tutorials/minsurf1.c", "TaoSetConstraintsRoutine"),
+        ("complementarity/tutorials/minsurf1.c", "TaoSetJacobianRoutine"),
         ("leastsquares/tutorials/chwirut1.c", "TaoSetResidualRoutine"),
     ],
 )
 def test_tutorials_in_other_forms_are_refused(run, name, setter):
-    done = run(tutorial(name), 1, "-tao_converged_reason")
+    done = run(name, 1, "-tao_converged_reason")
     assert done.returncode != 0
     assert setter in done.stderr
     assert "solve converged" not in done.stdout
+
+
+def test_the_driver_reaches_scipys_answer_with_its_lagrangian_hessian(run):
+    points, h = 40, 1 / 41
+    laplacian = (2 * np.eye(points) - np.eye(points, k=1) - np.eye(points, k=-1)) / h**2
+
+    def source(y):
+        return laplacian @ y + y**3
+
+    def slopes(y):
+        return laplacian + np.diag(3 * y**2)
+
+    best = optimize.minimize(
+        lambda y: h / 2 * np.sum((y - 1) ** 2 + 1e-4 * source(y) ** 2),
+        np.zeros(points),
+        jac=lambda y: h * (y - 1 + 1e-4 * source(y) @ slopes(y)),
+        constraints={"type": "ineq", "fun": lambda y: 20 - source(y), "jac": lambda y: -slopes(y)},
+        tol=1e-12,
+        options={"maxiter": 1000},
+    )
+    assert source(best.x).max() == pytest.approx(20)
+    options = f"-points {points} -limit 20 -tao_view -objects_dump"
+    done = run(ROOT / "drivers" / "tao_control.c", 2, options)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout.split("objective: ")[1].split()[0]) == pytest.approx(best.fun, 1e-5)
+    assert "ptr: converged" in done.stdout and "the user's KSP" in done.stdout
+    assert "Hessian was not used" not in done.stdout and "never freed" not in done.stdout

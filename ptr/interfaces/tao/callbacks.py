@@ -23,15 +23,9 @@ SETTERS = {
     "converged": "TaoSetConvergenceTest",
     "update": "TaoSetUpdate",
 }
-_AS_CONSTRAINTS = (
-    "It belongs to TAO's state and design form, or to a complementarity problem. Give constraints"
-    " to setEqualityConstraints or setInequalityConstraints, with Jacobians in all the variables"
-)
 _AS_OBJECTIVE = "State the sum of squares as an objective, with its gradient"
 _UNREAD = {
-    **dict.fromkeys(
-        ("constraints", "jacobian", "jacobian_state", "jacobian_design"), _AS_CONSTRAINTS
-    ),
+    "jacobian": "It states a complementarity problem, and ptr only minimises",
     **dict.fromkeys(("residual", "jacobian_residual"), _AS_OBJECTIVE),
 }
 

@@ -1,94 +1,140 @@
-"""TAO's equalities and inequalities, as the constraints of a `Problem`."""
+"""TAO's state equation, equalities and inequalities, as the constraints of a `Problem`."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from ptr.interfaces.tao import native
 from ptr.interfaces.tao.callbacks import SETTERS, callback_of, setter_names
-from ptr.model.checks import check_layout
+from ptr.interfaces.tao.state_design import StateEquation, has_state_equation
+from ptr.model.checks import check_layout, check_matrix
+from ptr.runtime.blocks import BlockMatrix, Placed
 from ptr.runtime.errors import InputError
-from ptr.runtime.matrices import Pattern, is_assembled, local_entries, pattern_key, shell
 from ptr.runtime.resources import Owner
 from ptr.runtime.team import together
-from ptr.runtime.vectors import anywhere, comm_of
+from ptr.runtime.vectors import Array, comm_of, plain
+
+
+class _Kind(Protocol):
+    """Attributes:
+    blocks: Its Jacobian's matrices, each with the local numbers of its variables.
+    lower, upper: The limits of this rank's rows.
+    """
+
+    vector: PETSc.Vec
+    blocks: list[tuple[PETSc.Mat, Array]]
+    lower: Array
+    upper: Array
+
+    def constraints(self, x: PETSc.Vec, c: PETSc.Vec) -> None: ...
+
+    def differentiate(self, x: PETSc.Vec) -> None: ...
 
 
 class Constraints(Owner):
-    """Attributes:
-    parts: Keywords of `Problem`. There are none if the program has no constraints.
-    notes: What the user should know about the translation.
+    """Each rank has its rows of the state equation, then its equalities, then its inequalities.
+
+    Attributes:
+        parts: Keywords of `Problem`. There are none if the program has no constraints.
+        notes: What the user should know about the translation.
     """
 
     def __init__(self, tao: PETSc.TAO, x: PETSc.Vec) -> None:
         """Collective."""
         self.parts: dict[str, Any] = {}
-        with together(comm_of(x)):
-            kinds = [self.keep(_Block(tao, kind)) for kind in ("equality", "inequality")]
-            self.notes = kinds[1].read_bounds(tao)
+        comm, self._state = comm_of(x), None
+        with together(comm):
+            equal, unequal = (self.keep(_Rows(tao, kind, x)) for kind in ("equality", "inequality"))
+            self.notes = unequal.read_bounds(tao)
+        if has_state_equation(tao):
+            self._state = self.keep(StateEquation(tao, x))
+        equations: list[_Kind] = [kind for kind in (self._state, equal) if kind]
+        self._kinds = equations + [unequal] * bool(unequal)
+        ends = np.cumsum([0, *(len(kind.lower) for kind in self._kinds)])
+        self._places = [np.arange(*ends[k : k + 2]) for k in range(len(self._kinds))]
         # A Hessian callback or a monitor may read these, and would crash on NULL.
-        self._duals = [self.new_vector(b.vector) if b.constraints else PETSc.Vec() for b in kinds]
+        self._duals = [self._stacked(equations), self._stacked(self._kinds[len(equations) :])]
         native.set_dual_variables(tao, *self._duals)
-        if blocks := [block for block in kinds if block.constraints]:
-            whole = blocks[0] if len(blocks) == 1 else self.keep(_Stack(blocks, x))
-            self.parts = {
-                "constraints": whole.constraints,
-                "constraint_vector": whole.vector,
-                "jacobian": whole.jacobian,
-                "jacobian_matrix": whole.matrix,
-                "constraint_lower": np.concatenate([block.lower for block in blocks]),
-                "constraint_upper": np.concatenate([block.upper for block in blocks]),
-            }
+        if self._kinds:
+            self._describe(x)
 
-    def store_multipliers(self, y: PETSc.Vec) -> None:
+    def _stacked(self, kinds: list[_Kind]) -> PETSc.Vec:
+        if len(kinds) < 2:
+            return self.new_vector(kinds[0].vector) if kinds else PETSc.Vec()
+        size = sum(len(kind.lower) for kind in kinds)
+        return self.keep(plain((size, None), comm_of(kinds[0].vector)))
+
+    def _describe(self, x: PETSc.Vec) -> None:
+        kinds, vector = self._kinds, self._stacked(self._kinds)
+        self._work = [self.new_vector(kind.vector) for kind in kinds]
+        blocks = [
+            Placed(matrix, rows, columns)
+            for kind, rows in zip(kinds, self._places, strict=True)
+            for matrix, columns in kind.blocks
+        ]
+        self._whole = self.keep(BlockMatrix(vector, x, blocks)) if len(blocks) > 1 else None
+        self.parts = {
+            "constraints": self._constraints,
+            "constraint_vector": vector,
+            "jacobian": self._jacobian,
+            "jacobian_matrix": (self._whole or blocks[0]).matrix,
+            "constraint_lower": np.concatenate([kind.lower for kind in kinds]),
+            "constraint_upper": np.concatenate([kind.upper for kind in kinds]),
+        }
+        if self._state is not None:
+            rows = (len(self._places[0]), vector.getOwnershipRange()[0], 1)
+            state_rows = self.keep(PETSc.IS().createStride(*rows, comm_of(x)))
+            self.parts |= self._state.parts | {"state_rows": state_rows}
+
+    def _constraints(self, x: PETSc.Vec, c: PETSc.Vec) -> None:
+        self.visit(x)
+        for kind, work in zip(self._kinds, self._work, strict=True):
+            kind.constraints(x, work)
+            work.assemble()
+        np.concatenate([work.array_r for work in self._work], out=c.array)
+
+    def _jacobian(self, x: PETSc.Vec, _: PETSc.Mat) -> PETSc.Mat | None:
+        self.visit(x)
+        for kind in self._kinds:
+            kind.differentiate(x)
+        return self._whole.current() if self._whole else None
+
+    def visit(self, x: PETSc.Vec) -> None:
+        """To be called before any of the program's callbacks sees this point. Collective."""
+        if self._state is not None:
+            self._state.visit(x)
+
+    def store_multipliers(self, y: PETSc.Vec | None, factor: float = 1.0) -> None:
         """For `TaoGetDualVariables`, with the signs of TAO's `pdipm`: f + DE'g - DI'h."""
-        equality, inequality = self._duals
-        split = equality.getLocalSize() if equality else 0
-        if equality:
-            equality.array[:] = y.array_r[:split]
-        if inequality:
-            inequality.array[:] = -y.array_r[split : split + inequality.getLocalSize()]
+        first = 0
+        for dual, sign in zip(self._duals, (factor, -factor), strict=True):
+            if dual:
+                own = slice(first, first := first + dual.getLocalSize())
+                dual.array[:] = 0.0 if y is None else sign * y.array_r[own]
 
 
-class Readable(Owner):
-    """A matrix of the program's, assembled, and as AIJ if it has entries."""
+class _Rows(Owner):
+    """TAO's equalities c(x) = 0, or its inequalities c(x) >= 0. It is false if there are none."""
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        self._matrix, self._converted = matrix, None
-        self.stored = is_assembled(matrix) or matrix.getType().endswith(("dense", "baij"))
-
-    def current(self) -> PETSc.Mat:
-        if self.stored and anywhere(comm_of(self._matrix), not self._matrix.assembled):
-            self._matrix.assemble()
-        if is_assembled(self._matrix) or not self.stored:
-            return self._matrix
-        self.release(self._converted)
-        self._converted = self.keep(self._matrix.convert("aij", PETSc.Mat()))
-        return self._converted
-
-
-class _Block(Owner):
-    """TAO's equalities c(x) = 0, or its inequalities c(x) >= 0.
-
-    Attributes:
-        constraints: The callback, or None if the program has no constraints of this kind.
-        lower, upper: The limits of this rank's rows.
-    """
-
-    def __init__(self, tao: PETSc.TAO, kind: str) -> None:
+    def __init__(self, tao: PETSc.TAO, kind: str, x: PETSc.Vec) -> None:
         values, slopes = f"{kind}_constraints", f"jacobian_{kind}"
         self.constraints: Any = callback_of(tao, values)
         self._fill = callback_of(tao, slopes)
         (self.vector,) = map(self.keep, native.objects(tao, SETTERS[values]))
-        self.matrix, self._source = map(self.keep, native.objects(tao, SETTERS[slopes]))
-        if (self.constraints and not self.matrix) or (self.matrix and not self.vector):
+        self._matrix, self._source = map(self.keep, native.objects(tao, SETTERS[slopes]))
+        if (self.constraints and not self._matrix) or (self._matrix and not self.vector):
             raise InputError(
                 f"{setter_names(values)} needs its Vec, and {setter_names(slopes)} its Mat"
             )
+        if self.constraints:
+            check_matrix(f"the Mat of {setter_names(slopes)}", self._matrix, self.vector, x)
         rows = self.vector.getLocalSize() if self.constraints else 0
         self.lower, self.upper = np.zeros(rows), np.full(rows, 0 if kind == "equality" else np.inf)
+        self.blocks = [(self._matrix, np.arange(x.getLocalSize()))]
+
+    def __bool__(self) -> bool:
+        return self.constraints is not None
 
     def read_bounds(self, tao: PETSc.TAO) -> list[str]:
         """Takes the limits of `TaoSetInequalityBounds` in place of c(x) >= 0. Returns any note."""
@@ -110,62 +156,6 @@ class _Block(Owner):
             ]
         return []
 
-    def jacobian(self, x: PETSc.Vec, _: PETSc.Mat) -> None:
+    def differentiate(self, x: PETSc.Vec) -> None:
         if self._fill is not None:
-            self._fill(x, self.matrix, self._source or self.matrix)
-
-
-class _Stack(Owner):
-    """Two blocks as one. Each rank has its equalities first, and then its inequalities."""
-
-    def __init__(self, blocks: list[_Block], x: PETSc.Vec) -> None:
-        self._blocks, self._comm = blocks, comm_of(x)
-        self._readable = [self.keep(Readable(block.matrix)) for block in blocks]
-        self._work, self._sum = (
-            [self.new_vector(block.vector) for block in blocks],
-            self.new_vector(x),
-        )
-        self._split, rest = (block.vector.getLocalSize() for block in blocks)
-        self.vector = self.keep(PETSc.Vec().createMPI((self._split + rest, None), comm=self._comm))
-        self._sizes, self._key = (self.vector.getSizes(), x.getSizes()), [(-1, -1)]
-        if all(part.stored for part in self._readable):
-            none = np.zeros(0, int)
-            self._pattern = self.keep(Pattern(self._comm, self._sizes, none, none))
-            self.matrix = self._pattern.matrix
-        else:
-            self.matrix = self.keep(shell(self.vector, x, self._forward, self._backward))
-
-    def constraints(self, x: PETSc.Vec, c: PETSc.Vec) -> None:
-        self._join([block.constraints for block in self._blocks], x, c)
-
-    def _forward(self, v: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._join([block.matrix.mult for block in self._blocks], v, out)
-
-    def _join(self, functions: list[Callable[..., Any]], x: PETSc.Vec, out: PETSc.Vec) -> None:
-        for function, work in zip(functions, self._work, strict=True):
-            function(x, work)
-            work.assemble()
-        np.concatenate([work.array_r for work in self._work], out=out.array)
-
-    def _backward(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
-        pieces = np.split(y.array_r, [self._split])
-        parts = zip(self._blocks, self._work, pieces, (out, self._sum), strict=True)
-        for block, work, piece, target in parts:
-            work.array[:] = piece
-            block.matrix.multTranspose(work, target)
-        out.axpy(1.0, self._sum)
-
-    def jacobian(self, x: PETSc.Vec, _: PETSc.Mat) -> PETSc.Mat:
-        for block in self._blocks:
-            block.jacobian(x, block.matrix)
-        matrices = [part.current() for part in self._readable]
-        if not is_assembled(self.matrix):
-            return self.matrix
-        rows, columns, values = zip(*map(local_entries, matrices), strict=True)
-        key = [pattern_key(matrix) for matrix in matrices]
-        if key != self._key:
-            if self._pattern.matrix is not self.matrix:
-                self.release(self._pattern)
-            entries = np.concatenate([rows[0], rows[1] + self._split]), np.concatenate(columns)
-            self._key, self._pattern = key, self.keep(Pattern(self._comm, self._sizes, *entries))
-        return self._pattern.fill(np.concatenate(values))
+            self._fill(x, self._matrix, self._source or self._matrix)

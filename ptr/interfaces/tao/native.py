@@ -10,10 +10,10 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
-import numpy as np
 from petsc4py import PETSc
 
 from ptr.runtime.errors import InputError
+from ptr.runtime.library import INTEGER, call, library
 from ptr.runtime.resources import Owner
 
 _Address = ctypes.c_void_p
@@ -27,8 +27,8 @@ _SETTERS: dict[str, tuple[Any, ...]] = {
     "TaoSetJacobianInequalityRoutine": _MATS,
     "TaoSetConstraintsRoutine": _VEC,
     "TaoSetJacobianRoutine": (None, None),
-    "TaoSetJacobianStateRoutine": (None, None, None),
-    "TaoSetJacobianDesignRoutine": (None,),
+    "TaoSetJacobianStateRoutine": (*_MATS, PETSc.Mat),
+    "TaoSetJacobianDesignRoutine": (PETSc.Mat,),
     "TaoSetResidualRoutine": _VEC,
     "TaoSetJacobianResidualRoutine": (None, None),
     "TaoSetConvergenceTest": (),
@@ -49,10 +49,15 @@ def routine(tao: PETSc.TAO, setter: str) -> Callable[..., None] | None:
     """The function given to `setter`, which takes its arguments between the TAO and the context."""
     places, words = _places(setter), _words(tao)
     address, context = words[places.function], words[places.context]
-    if not address or address == ctypes.cast(_petsc().TaoDefaultConvergenceTest, _Address).value:
+    if not address or address == ctypes.cast(library().TaoDefaultConvergenceTest, _Address).value:
         return None
     function = ctypes.PYFUNCTYPE(ctypes.c_int)(address)
-    return lambda *arguments: _call(function, tao, *arguments, _Address(context))
+
+    def callback(*arguments: Any) -> None:
+        converted = (INTEGER(one) if isinstance(one, int) else one for one in arguments)
+        call(function, tao, *converted, _Address(context))
+
+    return callback
 
 
 def objects(tao: PETSc.TAO, setter: str) -> list[Any]:
@@ -66,31 +71,18 @@ def inequality_bounds(tao: PETSc.TAO) -> list[PETSc.Vec]:
     return [_reference(tao, found, PETSc.Vec) for found in _pair("TaoGetInequalityBounds", tao)]
 
 
+def state_design_sets(tao: PETSc.TAO) -> list[PETSc.IS]:
+    """New references to the two IS of `TaoSetStateDesignIS`, which may be empty."""
+    return [_reference(tao, _words(tao)[place], PETSc.IS) for place in _set_places()]
+
+
 def set_dual_variables(tao: PETSc.TAO, equality: PETSc.Vec, inequality: PETSc.Vec) -> None:
     """Gives TAO its own references to what `TaoGetDualVariables` returns. Collective."""
     for place, vector in zip(_dual_places(), (equality, inequality), strict=True):
-        _call(_petsc().VecDestroy, _Address(tao.handle + place * ctypes.sizeof(_Address)))
+        call("VecDestroy", _Address(tao.handle + place * ctypes.sizeof(_Address)))
         if vector:
-            _call(_petsc().PetscObjectReference, vector)
+            call("PetscObjectReference", vector)
             _words(tao)[place] = vector.handle
-
-
-@cache
-def _petsc() -> ctypes.PyDLL:
-    """The PETSc that petsc4py is linked to. PyDLL passes on a nested callback's exception."""
-    return ctypes.PyDLL(PETSc.__file__)
-
-
-def _call(function: Any, *arguments: Any) -> None:
-    """A PETSc object is passed as its handle, and an integer as a PetscInt."""
-
-    def converted(argument: Any) -> Any:
-        if isinstance(argument, int):
-            return np.ctypeslib.as_ctypes_type(PETSc.IntType)(argument)
-        return _Address(argument.handle) if isinstance(argument, PETSc.Object) else argument
-
-    if code := function(*map(converted, arguments)):
-        raise PETSc.Error(code)
 
 
 def _words(tao: PETSc.TAO) -> Any:
@@ -107,7 +99,7 @@ def _find(tao: PETSc.TAO, address: int | None) -> int:
 
 def _pair(getter: str, tao: PETSc.TAO) -> list[int | None]:
     found = _Address(), _Address()
-    _call(getattr(_petsc(), getter), tao, *map(ctypes.byref, found))
+    call(getter, tao, *map(ctypes.byref, found))
     return [one.value for one in found]
 
 
@@ -115,9 +107,9 @@ def _reference(tao: PETSc.TAO, address: int | None, kind: Any) -> Any:
     """petsc4py wraps no bare address, but it does wrap what is composed with an object."""
     if not address:
         return kind()
-    _call(_petsc().PetscObjectCompose, tao, b"ptr_found", _Address(address))
+    call("PetscObjectCompose", tao, b"ptr_found", _Address(address))
     found = tao.query("ptr_found")
-    _call(_petsc().PetscObjectCompose, tao, b"ptr_found", None)
+    call("PetscObjectCompose", tao, b"ptr_found", None)
     return found
 
 
@@ -127,7 +119,7 @@ def _places(setter: str) -> _Places:
     with Owner() as owner:
         marks = [kind and owner.keep(kind().create(PETSc.COMM_SELF)) for kind in _SETTERS[setter]]
         scratch = owner.keep(PETSc.TAO().create(PETSc.COMM_SELF))
-        _call(getattr(_petsc(), setter), scratch, *marks, function, context)
+        call(setter, scratch, *marks, function, context)
         return _Places(
             _find(scratch, ctypes.cast(function, _Address).value),
             _find(scratch, ctypes.cast(context, _Address).value),
@@ -136,12 +128,21 @@ def _places(setter: str) -> _Places:
 
 
 @cache
+def _set_places() -> list[int]:
+    with Owner() as owner:
+        marks = [owner.keep(PETSc.IS().createStride(0, comm=PETSc.COMM_SELF)) for _ in range(2)]
+        scratch = owner.keep(PETSc.TAO().create(PETSc.COMM_SELF))
+        call("TaoSetStateDesignIS", scratch, *marks)
+        return [_find(scratch, mark.handle) for mark in marks]
+
+
+@cache
 def _dual_places() -> list[int]:
     """These have no setter. They follow the inequality bounds, and their getter confirms that."""
     with Owner() as owner:
         marks = [owner.keep(PETSc.Vec().create(PETSc.COMM_SELF)) for _ in range(2)]
         scratch = owner.keep(PETSc.TAO().create(PETSc.COMM_SELF))
-        _call(_petsc().TaoSetInequalityBounds, scratch, *marks)
+        call("TaoSetInequalityBounds", scratch, *marks)
         words, upper = _words(scratch), _find(scratch, marks[1].handle)
         before = {place: words[place] for place in (upper + 1, upper + 2)}
         for place in before:

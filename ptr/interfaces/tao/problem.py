@@ -1,15 +1,17 @@
 """Reading a `Problem` out of a TAO."""
 
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from ptr.interfaces.tao.callbacks import callback_of, refuse_unread
-from ptr.interfaces.tao.constraints import Constraints, Readable
+from ptr.interfaces.tao.constraints import Constraints
+from ptr.interfaces.tao.hessian import Hessian
 from ptr.model.problem import Problem
 from ptr.runtime.errors import InputError, nearest
-from ptr.runtime.matrices import Scaled
 from ptr.runtime.resources import Owner
 from ptr.runtime.team import together
 from ptr.runtime.vectors import comm_of
@@ -44,7 +46,7 @@ class Statement(Owner):
         if "constraints" in parts and "constraints" in extras:
             raise InputError("'constraints' in TAO's attribute 'ptr' would replace TAO's own")
         if not extras.keys() & {"hessian", "hessian_matrix", "hessian_product"}:
-            parts |= self._own_hessian(constrained="constraints" in parts)
+            parts |= self._own_hessian(lower, upper)
         for name in ("x_scale", "constraint_scale"):  # a program in C composes these with the TAO
             if sizes := tao.query(f"ptr_{name}"):
                 parts[name] = self.keep(sizes)
@@ -52,6 +54,7 @@ class Statement(Owner):
 
     def _objective(self, x: PETSc.Vec) -> float:
         """A joint callback's gradient is kept, as ptr asks for it at the same point next."""
+        self._constraints.visit(x)
         if self._value or not self._joint:
             return (self._value or self._tao.computeObjective)(x)
         x.copy(self._x)
@@ -62,6 +65,7 @@ class Statement(Owner):
         if self._cached and x.equal(self._x):
             self._g.copy(g)
         else:
+            self._constraints.visit(x)
             self._slope(x, g)
 
     def store(self, multipliers: PETSc.Vec) -> None:
@@ -71,28 +75,33 @@ class Statement(Owner):
             with together(comm_of(gradient)):
                 self._gradient(self.solution, gradient)
 
-    def _own_hessian(self, *, constrained: bool) -> dict[str, Any]:
-        """TAO's Hessian is the objective's, so the Lagrangian's only if constraints are linear."""
-        tao, prefix = self._tao, self._tao.getOptionsPrefix() or ""
-        matrix, source = map(self.keep, tao.getHessian()[:2])
-        if not matrix:
-            return {}
-        if constrained and not PETSc.Options(prefix).getBool("tao_ptr_linear_constraints", False):
-            self.notes.append(
-                "TAO's Hessian was not used, as it lacks the constraints' curvature: supply the"
-                f" Lagrangian's, or pass -{prefix}tao_ptr_linear_constraints"
-            )
-            return {}
-        readable, factor = self.keep(Readable(matrix)), self.new_vector(self.solution)
-        fill = callback_of(tao, "hessian") or tao.computeHessian
-        scaled = self.keep(Scaled(factor, factor))
-
-        def hessian(x: PETSc.Vec, sigma: float, y: PETSc.Vec, _: PETSc.Mat) -> PETSc.Mat:
-            fill(x, matrix, source or matrix)
-            factor.set(sigma)  # on a copy, as many programs fill a constant Hessian only once
-            return scaled.of(readable.current(), factor, None)
-
-        return {"hessian": hessian, "hessian_matrix": matrix}
+    def _own_hessian(self, lower: PETSc.Vec, upper: PETSc.Vec) -> dict[str, Any]:
+        """Under constraints, TAO's Hessian may be the Lagrangian's or only the objective's."""
+        hessian = self.keep(Hessian(self._tao, self.solution, self._constraints))
+        if not (hessian.matrix and self._constraints.parts):
+            return hessian.parts if hessian.matrix else {}
+        prefix = self._tao.getOptionsPrefix() or ""
+        options = PETSc.Options(f"{prefix}tao_ptr_")
+        if options.hasName("lagrangian_hessian"):
+            return hessian.parts if options.getBool("lagrangian_hessian") else {}
+        if options.getBool("linear_constraints", False):
+            return hessian.parts
+        with Owner() as owner:
+            x, parts = owner.new_vector(self.solution), self._constraints.parts
+            x.array[:] = np.clip(self.solution.array_r, lower.array_r, upper.array_r)
+            for call in (
+                self._objective,
+                partial(parts["constraints"], c=parts["constraint_vector"]),
+            ):
+                with together(comm_of(x)):
+                    call(x)
+            if hessian.reads_multipliers(x):
+                return hessian.parts
+        self.notes.append(
+            "TAO's Hessian was not used, as it lacks the constraints' curvature: read the"
+            f" multipliers by TaoGetDualVariables, or pass -{prefix}tao_ptr_linear_constraints"
+        )
+        return {}
 
 
 def _extras(tao: PETSc.TAO) -> dict[str, Any]:

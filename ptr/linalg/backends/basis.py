@@ -83,9 +83,8 @@ class Basis(Backend):
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        how = [solver.describe() for solver in self._solver.solvers()[:1]]
         where = "J" if self._whole else "a chosen basis" if self._chosen else "the states"
-        return f"{self._kind} ({', '.join([where, *how])})".replace("python", "the user's PC")
+        return f"{self._kind} ({', '.join([where, *self._solver.describe()])})"
 
     def _select(self, columns: Array) -> None:
         self._parts.destroy()

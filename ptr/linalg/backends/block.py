@@ -5,6 +5,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from ptr.linalg.backends.given import GivenSolver
 from ptr.linalg.backends.krylov import (
     Krylov,
     chosen,
@@ -81,6 +82,9 @@ class Factored(Owner):
         assert self._solver is not None
         return self._solver.solve(b, x, rtol, transposed=transposed)
 
+    def describe(self) -> list[str]:
+        return [solver.describe() for solver in self.solvers()]
+
     def solvers(self) -> list[Krylov]:
         return [self._solver] if self._solver else []
 
@@ -94,6 +98,8 @@ class Iterated(Owner):
 
     def __init__(self, nlp: Nlp) -> None:
         self._run, self._given = nlp.run, nlp.preconditioner
+        solver = self._given is not None and not isinstance(self._given, PETSc.Mat)
+        self._theirs = self.keep(GivenSolver(nlp.run, self._given)) if solver else None
         self._probe, self._first, self._second = (self.new_vector(nlp.rows) for _ in range(3))
         scramble(self._probe)
         self._parts = self.keep(Owner())
@@ -104,6 +110,8 @@ class Iterated(Owner):
 
     def prepare(self, block: PETSc.Mat) -> None:
         self._block = block
+        if self._theirs:
+            self._theirs.renew()
         self._hollow = self._is_ours() and self._has_zero_diagonal()
         self._symmetric = is_symmetric(block, self._probe, self._first, self._second)
         key = (self._symmetric, is_assembled(block) and pattern_key(block))
@@ -143,13 +151,15 @@ class Iterated(Owner):
                 matrix = keep(shell(self._probe, self._probe, matrix.multTranspose, matrix.mult))
         conjugate = self._symmetric and self._definite
         settings = _method(self._run, "cg" if conjugate else "gmres")
-        apply = None
-        if isinstance(given, PETSc.PC):
-            settings["ksp_max_it"] = _UNPRECONDITIONED_LIMIT
+        apply, theirs = None, self._theirs
+        if theirs:
+            weak = {**settings, "ksp_max_it": _UNPRECONDITIONED_LIMIT}
+            settings = _method(self._run, "fgmres") if theirs.varies else weak
 
             def apply(b: PETSc.Vec, x: PETSc.Vec) -> None:
-                with self._run.team.together():
-                    (given.applyTranspose if transposed else given.apply)(b, x)
+                ksp = solver.ksp
+                gained = ksp.getResidualNorm() / self._size if ksp.getIterationNumber() else 1.0
+                theirs.apply(b, x, min(ksp.getTolerances()[0] / gained, 1.0), transposed=transposed)
 
         elif self._factored:
             settings = {
@@ -178,6 +188,7 @@ class Iterated(Owner):
         if side not in self._solvers:
             self._solvers[side] = self._make(transposed=side)
         solver = self._solvers[side]
+        self._size = b.norm() if self._theirs else 0.0
         if solver.solve(b, x, rtol):
             self._watch(solver, rtol)
             self._spent += solver.ksp.getIterationNumber()
@@ -209,6 +220,10 @@ class Iterated(Owner):
             cost = iterations / max(1.0, -math.log10(rtol))
             self._fewest = min(self._fewest, cost)
             self._stale |= self._aged and cost > _STALE * self._fewest
+
+    def describe(self) -> list[str]:
+        name = self._theirs.name if self._theirs else "python"
+        return [solver.describe().replace("python", name) for solver in self.solvers()[:1]]
 
     def solvers(self) -> list[Krylov]:
         return list(self._solvers.values())

@@ -52,6 +52,7 @@ class Auxiliary(Variable):
     def __init__(self, source: Expression) -> None:
         super().__init__(source.model, source.shape, "auxiliary")
         self.source = copy(source)  # which, unlike the original, does not stand for this variable
+        self.definition: Any = None  # that constraint, once a solve has needed it
 
 
 def lift(node: Expression) -> Expression:

@@ -56,6 +56,8 @@ PEERS = {
     "newton": ("BRATU3D",),
     "almm": _FOR_TAO,
     "pdipm": _FOR_TAO,
+    "rol-sqp": _FOR_TAO[:2],  # it takes no bounds
+    "rol-auglag": _FOR_TAO,
 }
 
 # Six digits, allowing for a reference that was itself rounded to six.
@@ -129,6 +131,8 @@ GROUPS = {
     "large": "CONTROL3D:102: CONTROL3DB:66: DTOC4:10000000: BRATU3D:217",
     "tao": "DTOC4:5000:almm,pdipm DTOC4:100000:pdipm CONTROL3D:22:almm,pdipm"
     " CONTROL3DB:22:almm,pdipm",
+    "rol": "DTOC4:100000:rol-sqp,rol-auglag CONTROL3D:42:rol-sqp,rol-auglag"
+    " CONTROL3DB:34:rol-auglag",
     "trajectory": " ".join(f"{name}:{size}" for name, size in TRAJECTORIES.items()),
     "stationary": " ".join(f"{name}:{size}" for name, size in STATIONARY.items()),
     "evolving": " ".join(f"{name}:{size}" for name, size in EVOLVING.items()),
@@ -152,7 +156,7 @@ def select(word: str) -> list[Case]:
     if word.upper() in PROBLEMS:
         usual_cases = select("headline") + select("more") + select("field")
         return [next(case for case in usual_cases if case.problem == word.upper())]
-    match = re.fullmatch(r"(\w+):(\d+)(?::([\w,]*))?", word)
+    match = re.fullmatch(r"(\w+):(\d+)(?::([\w,-]*))?", word)
     if not match or match[1].upper() not in PROBLEMS or int(match[2]) < 3:
         raise ValueError(
             f"{word!r} is not a case. Give a group ({', '.join(GROUPS)}), a problem"

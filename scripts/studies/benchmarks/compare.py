@@ -13,17 +13,17 @@ from studies.benchmarks.cases import Case
 from studies.benchmarks.worker import Record
 
 COLUMNS = {
-    **{"problem": -10, "size": 8, "solver": -6, "answer": 11, "its": 5, "seconds": 8, "MB": 6},
+    **{"problem": -10, "size": 8, "solver": -10, "answer": 11, "its": 5, "seconds": 8, "MB": 6},
     **{"MB added": 8, "time / ptr": 10, "MB / ptr": 8, "verdict": -8},
 }
 LEGEND = """
-ptr's and Newton's times include building the problem and evaluating it. Those of Ipopt, Fatrop
-and TAO leave both out. MB is the peak resident memory, summed over ranks. For Ipopt, Fatrop and TAO
+ptr's and Newton's times include building the problem and evaluating it. Those of the other
+peers leave both out. MB is the peak resident memory, summed over ranks. For those other peers
 it is the peak while solving. MB added is the part above the solver's own start-up, which is its
 memory after imports and before the problem is built.
 """
 # Whether these peers solve a case is a finding, not a fault of the benchmark.
-MAY_FAIL = ("almm", "pdipm", "fatrop")
+MAY_FAIL = ("almm", "pdipm", "fatrop", "rol-sqp", "rol-auglag")
 
 
 def parse() -> argparse.Namespace:
@@ -64,15 +64,9 @@ def run_solver(solver: str, case: Case, settings: argparse.Namespace) -> Record:
     elif solver == "newton":
         command = [*mpiexec, sys.executable, "-m", "studies.benchmarks.newton"]
     else:
-        command = [
-            *mpiexec,
-            settings.peer_python,
-            "-m",
-            "studies.benchmarks.tao",
-            solver,
-            str(limit),
-        ]
-        limit += 60  # TAO stops itself, and then says how far it got.
+        python, peer = (sys.executable, "rol") if "rol" in solver else (settings.peer_python, "tao")
+        command = [*mpiexec, python, "-m", f"studies.benchmarks.{peer}", solver, str(limit)]
+        limit += 60  # It stops itself, and then says how far it got.
     return measure.measure([*command, case.problem, case.size], limit, env)
 
 

@@ -1,4 +1,4 @@
-"""DTOC4 and CONTROL3D(B) as distributed callbacks, written by hand for TAO.
+"""DTOC4 and CONTROL3D(B) as distributed callbacks, written by hand for TAO and ROL.
 
 Both have the form f = sum(w (x - d)^2) / 2 and c = A x + b + g(x), where g acts on each stage or
 grid point alone. f is divided by the cell size `unit`, so that its gradient is of order one.
@@ -35,6 +35,10 @@ class Stages:
     def nonlinear(self, *variables: Any) -> tuple[Any, Entries, Entries]:
         """g, which only enters a point's first row, and its first and second derivatives."""
         raise NotImplementedError
+
+    def states(self) -> Any:
+        """The global number of the state that each of this rank's rows determines."""
+        return self.points * self.width
 
     def _by_point(self, x: Any) -> Any:
         return x.array_r.reshape(-1, self.width)
@@ -84,6 +88,10 @@ class Dtoc4(Stages):
         self.constant = np.outer(~moves[self.points], [0.0, 1.0])
         self.weights = np.full((self.points.size, 3), 2.0)
         self.weights[self.points % (size - 1) == 0, :2] = 1
+
+    def states(self) -> Any:
+        following = (self.points + 1) % (self.linear.getSize()[1] // self.width)
+        return np.ravel([following * self.width, following * self.width + 1], "F")
 
     def nonlinear(self, *variables: Any) -> tuple[Any, Entries, Entries]:
         (p, q, _), a = variables, self.step

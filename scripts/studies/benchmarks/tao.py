@@ -7,14 +7,13 @@ the settings here.
 import ctypes
 import sys
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from studies.benchmarks.stages import PROBLEMS, Stages
-from studies.benchmarks.worker import Record, forget_peak_memory, peak_memory_mb, serve
+from studies.benchmarks.worker import Record, Stopwatch, forget_peak_memory, peak_memory_mb, serve
 
 TOLERANCE = 1e-6
 SETTINGS = {
@@ -36,21 +35,6 @@ SETTINGS = {
 }
 Reason = getattr(PETSc.TAO, "ConvergedReason", None) or PETSc.TAO.Reason  # renamed after 3.18
 REASONS = {value: name.lower() for name, value in vars(Reason).items() if name.isupper()}
-
-
-class Stopwatch:
-    """Adds up the time spent in the callbacks that it wraps."""
-
-    seconds = 0.0
-
-    def __call__(self, callback: Callable[..., Any]) -> Callable[..., Any]:
-        def timed(*arguments: Any) -> Any:
-            start = time.perf_counter()
-            value = callback(*arguments)
-            self.seconds += time.perf_counter() - start
-            return value
-
-        return timed
 
 
 def read_multipliers(tao: Any, y: Any) -> None:

@@ -6,11 +6,27 @@ Each is run as `python -m studies.benchmarks.PEER NAME SIZE FILE`.
 import json
 import re
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 Record = dict[str, Any]
+
+
+class Stopwatch:
+    """Adds up the time spent in the callbacks that it wraps."""
+
+    seconds = 0.0
+
+    def __call__(self, callback: Callable[..., Any]) -> Callable[..., Any]:
+        def timed(*arguments: Any) -> Any:
+            start = time.perf_counter()
+            value = callback(*arguments)
+            self.seconds += time.perf_counter() - start
+            return value
+
+        return timed
 
 
 def peak_memory_mb() -> float:

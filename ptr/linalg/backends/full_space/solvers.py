@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
+from ptr.linalg.backends.given import GivenSolver
 from ptr.linalg.backends.krylov import Krylov, factorisation, is_given, multigrid, overridden
 from ptr.runtime.conversion import as_aij
 from ptr.runtime.matrices import is_assembled
@@ -13,7 +14,8 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
 from ptr.runtime.vectors import Array, anywhere, comm_of
 
-_GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_max_it": 1000}
+_GMRES = {"ksp_type": "fgmres", "ksp_pc_side": "right", "ksp_max_it": 1000}
+_INNERMOST = 1e-1  # the accuracy of a user's KSP, which lacks the added diagonal anyway
 _MOST_FIELDS = 12  # more labels than these are the lines of a thin grid, and no fields
 
 
@@ -115,8 +117,11 @@ class Given(StateSolver):
     A Jacobi step after it takes care of the rows in which that diagonal dominates.
     """
 
-    def __init__(self, run: Run, matrix: PETSc.Mat, given: PETSc.PC | PETSc.Mat) -> None:
-        self._run, self._matrix, self._given = run, matrix, given
+    def __init__(
+        self, run: Run, matrix: PETSc.Mat, given: PETSc.PC | PETSc.KSP | PETSc.Mat
+    ) -> None:
+        self._run, self._matrix = run, matrix
+        self._given = given if isinstance(given, PETSc.Mat) else self.keep(GivenSolver(run, given))
         self._parts = self.keep(Owner())
         self._diagonal, self._work = map(self.keep, matrix.createVecs())
 
@@ -133,7 +138,11 @@ class Given(StateSolver):
             cycle.set_up(symmetric=symmetric)
             self._inverses = [partial(cycle.apply, transposed=side) for side in (False, True)]
         else:
-            self._inverses = [given.apply, given.apply if symmetric else given.applyTranspose]
+            given.renew()
+            self._inverses = [
+                partial(given.apply, rtol=_INNERMOST, transposed=side)
+                for side in (False, not symmetric)
+            ]
         self._sides = []
         for side, operator in enumerate((matrix, keep(matrix.transpose(PETSc.Mat())))):
             inverse = partial(self._precondition, operator, side)
@@ -142,8 +151,7 @@ class Given(StateSolver):
 
     def _precondition(self, operator: PETSc.Mat, side: int, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._work.array[:] = b.array_r * self._shares * (1.0 if side else self._signs)
-        with self._run.team.together():
-            self._inverses[side](self._work, x)
+        self._inverses[side](self._work, x)
         x.array[:] *= self._shares * (self._signs if side else 1.0)
         operator.mult(x, self._work)
         x.array[:] += (b.array_r - self._work.array_r) / self._diagonal.array_r * (1 - self._shares)
@@ -152,7 +160,8 @@ class Given(StateSolver):
         self._sides[transposed].apply(b, x)
 
     def describe(self) -> str:
-        return "by gmres + the user's PC"
+        name = "the user's PC" if isinstance(self._given, PETSc.Mat) else self._given.name
+        return f"by gmres + {name}"
 
     def solvers(self) -> list[PETSc.KSP]:
         return [solver.ksp for solver in self._sides]

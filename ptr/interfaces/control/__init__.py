@@ -1,0 +1,1 @@
+"""Optimal control of a simulation code that keeps its state and its control in two vectors."""
