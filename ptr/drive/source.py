@@ -9,13 +9,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import ptr
 from ptr import problems
 from ptr.runtime.errors import InputError, nearest
+from ptr.runtime.indices import LARGEST_INDEX
 
 _DEFAULT_NAMES = ("model", "problem", "build")
 _CUTEST = "cutest:"
@@ -42,9 +41,9 @@ def _is_cutest(spec: str) -> bool:
 
 def builder(spec: str, size: int | None, comm: MPI.Intracomm) -> Callable[[], Any]:
     """Does ptr's imports, which are not timed. Calling the result is collective."""
-    if size is not None and size > (largest := int(np.iinfo(PETSc.IntType).max)):
+    if size is not None and size > LARGEST_INDEX:
         raise InputError(
-            f"--size {size:.6g} overflows this PETSc's indices, which end at {largest}"
+            f"--size {size:.6g} overflows this PETSc's indices, which end at {LARGEST_INDEX}"
         )
     if _is_cutest(spec):
         cutest = import_module("ptr.problems.cutest")

@@ -18,11 +18,11 @@ from ptr.model.problem import Problem
 from ptr.modelling.access import cut
 from ptr.modelling.calculus.kernels import Kernel, Pair
 from ptr.modelling.compiled import CompiledModel
-from ptr.modelling.declarations import check_count
 from ptr.modelling.evaluation import Chunk
 from ptr.modelling.splitting.layout import FIXED
 from ptr.modelling.translation import Term
 from ptr.runtime.errors import InputError
+from ptr.runtime.indices import check_count
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import EPSILON, Array, comm_of, transfer
 

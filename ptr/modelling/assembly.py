@@ -11,10 +11,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.modelling.access import Access, Listed, access
-from ptr.modelling.declarations import check_count
 from ptr.modelling.exchange import Exchange
 from ptr.modelling.splitting.layout import FIXED, owners
 from ptr.modelling.workspace import Workspace
+from ptr.runtime.indices import check_count
 from ptr.runtime.matrices import distinct
 from ptr.runtime.resources import Owner
 from ptr.runtime.sparsity import mark_private

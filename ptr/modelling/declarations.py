@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
 from ptr.modelling.language.expressions import Expression
 from ptr.modelling.language.nodes import Variable
@@ -14,8 +13,6 @@ from ptr.modelling.maps import Map, Region, Shape, restrict
 from ptr.modelling.translation import Term
 from ptr.runtime.errors import InputError
 from ptr.runtime.vectors import Array
-
-LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
 
 
 class Attribute:
@@ -87,11 +84,3 @@ def check_limits(lower: Array, upper: Array, name: Callable[[int], str]) -> None
         low, high = (np.broadcast_to(limit, good.shape).flat[first] for limit in (lower, upper))
         fault = "a NaN bound" if np.isnan([low, high]).any() else "bounds that no number satisfies"
         raise InputError(f"{name(first)} has {fault}: lower {low}, upper {high}")
-
-
-def check_count(count: int, what: str, advice: str = "Use") -> None:
-    if count > LARGEST_INDEX:
-        raise InputError(
-            f"{count:,} {what} overflow PETSc's index type, whose limit is {LARGEST_INDEX:,}."
-            f" {advice} a smaller size, or a PETSc built with 64-bit indices"
-        )

@@ -10,13 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ptr.modelling.compiled import CompiledModel
-from ptr.modelling.declarations import (
-    Constraint,
-    Declaration,
-    check_count,
-    check_limits,
-    entry_name,
-)
+from ptr.modelling.declarations import Constraint, Declaration, check_limits, entry_name
 from ptr.modelling.language.expressions import Expression
 from ptr.modelling.language.nodes import (
     Comparison,
@@ -34,6 +28,7 @@ from ptr.modelling.maps import Map, Shape
 from ptr.modelling.terms import terms_of
 from ptr.modelling.translation import Term
 from ptr.runtime.errors import InputError
+from ptr.runtime.indices import check_count
 
 
 class Model:

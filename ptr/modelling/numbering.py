@@ -4,7 +4,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ptr.modelling.auxiliaries import Completion, definitions
-from ptr.modelling.declarations import Constraint, Declaration, check_count
+from ptr.modelling.declarations import Constraint, Declaration
 from ptr.modelling.evaluation import Evaluation
 from ptr.modelling.splitting.choice import choose
 from ptr.modelling.splitting.layout import Layout, free_boxes
@@ -12,6 +12,7 @@ from ptr.modelling.splitting.ordering import Ordering
 from ptr.modelling.splitting.rows import Rows
 from ptr.modelling.splitting.slabs import Slabs
 from ptr.modelling.translation import Term
+from ptr.runtime.indices import check_count
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import plain
 

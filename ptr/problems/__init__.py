@@ -7,7 +7,6 @@ from numbers import Integral
 from mpi4py import MPI
 
 from ptr.modelling import Model
-from ptr.modelling.declarations import check_count
 from ptr.problems import evolving, stationary, trajectory
 from ptr.problems.bratu import bratu3d
 from ptr.problems.dtoc import dtoc1nd, dtoc2, dtoc3, dtoc4, dtoc5, dtoc6
@@ -19,6 +18,7 @@ from ptr.problems.minsurf import minsurf
 from ptr.problems.optctrl import optctrl3, optctrl6
 from ptr.problems.orthreg import orthrdm2, orthrds2, orthrega, orthregc, orthregd
 from ptr.runtime.errors import InputError, nearest
+from ptr.runtime.indices import check_count
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import numpy as np
 from mpi4py import MPI
 
 from ptr.modelling import Model, cos, sin
-from ptr.modelling.declarations import LARGEST_INDEX, check_count
 from ptr.modelling.language.expressions import Expression
 from ptr.modelling.language.nodes import as_expression
 from ptr.runtime.errors import InputError
+from ptr.runtime.indices import LARGEST_INDEX, check_count
 from ptr.runtime.vectors import Array
 
 Points = tuple[Expression, Expression]

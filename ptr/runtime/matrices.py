@@ -6,11 +6,12 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ptr.runtime.indices import check_count
 from ptr.runtime.resources import Owner
 from ptr.runtime.shared_rows import Reassembly, aij_parts, shared_rows
 from ptr.runtime.sparsity import mark_private, pattern_digest
 from ptr.runtime.sparsity import pattern_key as pattern_key
-from ptr.runtime.vectors import Array
+from ptr.runtime.vectors import Array, maxima
 
 Product = Callable[[PETSc.Vec, PETSc.Vec], object]
 Sizes = tuple[tuple[int, int], tuple[int, int]]
@@ -56,6 +57,7 @@ class Pattern(Owner):
     def __init__(self, comm: MPI.Intracomm, sizes: Sizes, rows: Array, columns: Array) -> None:
         """Collective. Rows are local numbers, columns global. Repeated entries add up."""
         (height, _), (own, width) = sizes
+        check_count(int(maxima(comm, [len(rows)])[0]), "nonzeros on one rank", "Use more ranks,")
         first, span = comm.exscan(own) or 0, max(width, 1)
         beside = (columns < first) | (columns >= first + own)  # PETSc keeps these in a second block
         keys, self.slots = distinct((beside * height + rows.astype(np.int64)) * span + columns)

@@ -8,6 +8,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ptr.runtime.indices import check_count
+
 Array = NDArray[Any]
 EPSILON = float(np.finfo(float).eps)
 ROUNDING = 10 * EPSILON  # the relative error of a value computed in a few operations
@@ -22,7 +24,9 @@ def comm_of(thing: PETSc.Object) -> MPI.Intracomm:
 
 def plain(sizes: tuple[int, int | None], comm: MPI.Intracomm) -> PETSc.Vec:
     """A zero vector on NumPy's memory, which comes in huge pages and only once it is touched."""
-    vector = PETSc.Vec().createWithArray(np.zeros(sizes[0]), sizes, comm=comm)
+    total = comm.allreduce(int(sizes[0])) if sizes[1] is None else sizes[1]
+    check_count(total, "unknowns, with slacks and multipliers,")
+    vector = PETSc.Vec().createWithArray(np.zeros(sizes[0]), (sizes[0], total), comm=comm)
     vector.setAttr("ptr_plain", True)
     return vector
 

@@ -16,6 +16,7 @@ from ptr.runtime.team import together
 from ptr.runtime.vectors import Array, maxima
 
 FIXED = -1  # the number of an entry that is no unknown
+_LONGEST_MESSAGE = 2**30  # entries: before version 4, MPI counts them in 32 bits
 
 
 @dataclass(eq=False)
@@ -44,7 +45,8 @@ class Numbered:
         result = np.zeros(self.shape or (1,))
         if own.size:
             self.at.put(result, own)
-        comm.Allreduce(MPI.IN_PLACE, result)
+        for part in np.array_split(result.ravel(), 1 + result.size // _LONGEST_MESSAGE):
+            comm.Allreduce(MPI.IN_PLACE, part)
         return result
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.linalg.backends.krylov import ZERO_PIVOT, Krylov
+from ptr.runtime.indices import check_count
 from ptr.runtime.matrices import distinct
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
@@ -105,6 +106,7 @@ def _triangle(size: int, groups: list[tuple[Array, Array]]) -> tuple[Array, Arra
         [np.minimum(*pair).astype(np.int64) * size + np.maximum(*pair) for pair in groups]
     )
     keys, slots = distinct(keys)
+    check_count(len(keys), "nonzeros on one rank", "Use more ranks,")
     firsts = np.arange(size + 1, dtype=np.int64) * size
     starts = np.searchsorted(keys, firsts).astype(PETSc.IntType)
     columns = (keys - np.repeat(firsts[:-1], np.diff(starts))).astype(PETSc.IntType)
