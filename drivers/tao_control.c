@@ -168,6 +168,8 @@ int main(int argc, char **argv)
   PetscCall(TaoSetJacobianDesignRoutine(tao, N, design_jacobian, &s));
   PetscCall(TaoSetStateDesignIS(tao, states, designs));
   if (limited) PetscCall(TaoSetVariableBounds(tao, NULL, upper));
+  PetscCall(TaoSetTolerances(tao, 1e-8, 1e-8, 0)); /* TAO's defaults, which lcl has loosened */
+  PetscCall(TaoSetConstraintTolerances(tao, 1e-8, 1e-8));
   PetscCall(TaoSetFromOptions(tao));
   PetscCall(TaoSolve(tao));
   PetscCall(TaoGetSolutionStatus(tao, NULL, &f, NULL, NULL, NULL, NULL));

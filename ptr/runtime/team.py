@@ -4,8 +4,9 @@ import pickle
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -42,6 +43,15 @@ class Team:
             raise error from None
         if channel is not None:
             self._share(channel, None)
+
+    def guarded(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """For a user's callback that a collective call of ours follows."""
+
+        def call(*arguments: Any) -> Any:
+            with self.together():
+                return function(*arguments)
+
+        return call
 
     def _share(self, channel: MPI.Intracomm, error: BaseException | None) -> None:
         if error is not None:

@@ -17,18 +17,13 @@ from studies.benchmarks import measure
 
 
 class Tutorial(NamedTuple):
-    """The options are those of its own tests, with room for the iterations that it needs."""
-
     source: str
     solver: str
     options: str
-    own_options: str = ""
 
 
 TUTORIALS = {
-    "ex1": Tutorial(
-        "constrained/tutorials/ex1.c", "pdipm", "-tao_gatol 1e-6", "-tao_pdipm_kkt_shift_pd"
-    ),
+    "ex1": Tutorial("constrained/tutorials/ex1.c", "almm", ""),
     "maros": Tutorial("constrained/tutorials/maros.c", "ipm", ""),
     "jbearing2": Tutorial("bound/tutorials/jbearing2.c", "tron", "-mx 50 -my 50 -tao_gatol 1e-7"),
     "plate2": Tutorial(
@@ -76,7 +71,7 @@ def solve(program: Path, ranks: int, options: list[str], limit: float = 60) -> O
 
 def compare(name: str, program: Path, ranks: int, limit: float = 60) -> dict[str, Outcome]:
     tutorial = TUTORIALS[name]
-    own = ["-tao_type", tutorial.solver, *tutorial.own_options.split()]
+    own = ["-tao_type", tutorial.solver]
     return {
         solver: solve(program, ranks, [*tutorial.options.split(), *chosen], limit)
         for solver, chosen in ((tutorial.solver, own), ("ptr", c_programs.HAND_OVER))

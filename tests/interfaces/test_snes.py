@@ -188,3 +188,8 @@ def test_bad_input_is_refused_and_loses_nothing(spoil, message):
         with pytest.raises(ptr.InputError, match=re.escape(message)):
             ptr.solve(code.problem(**spoil(code)))
         assert code.u.min()[1] == code.u.max()[1] == 2
+
+
+def test_an_exception_on_one_rank_reaches_all():
+    with Code() as code, pytest.raises(ZeroDivisionError):
+        ptr.solve(code.problem(control_jacobian=lambda *_: 1 / PETSc.COMM_WORLD.rank))

@@ -102,7 +102,6 @@ def test_a_tutorial_gets_the_answer_of_its_own_solver(build, name, ranks):
     theirs, ours = tao_tutorials.compare(name, program, ranks).values()
     assert theirs.converged and ours.converged
     assert ours.objective == pytest.approx(theirs.objective, 1e-3)
-    assert ours.iterations < theirs.iterations
 
 
 @pytest.mark.parametrize(

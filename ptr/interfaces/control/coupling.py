@@ -16,7 +16,7 @@ from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import shell
 from ptr.runtime.resources import Owner
 from ptr.runtime.storage import natural_places
-from ptr.runtime.team import together
+from ptr.runtime.team import Team
 from ptr.runtime.vectors import FILE_ORDER, Array, comm_of, plain
 
 Blocks = Sequence[PETSc.Mat | None]
@@ -80,7 +80,8 @@ class Coupled(Problem):
         self._vectors = vectors = (code.state, code.control)
         count, size = code.state.getLocalSize(), sum(v.getLocalSize() for v in vectors)
         self._places = np.arange(count), np.arange(count, size)
-        with together(comm):
+        self._team = owner.keep(Team(comm))
+        with self._team.together():
             self._check()
             lower, upper = map(self._side, ("lower", "upper"), limits, (-np.inf, np.inf))
         start = owner.keep(plain((size, None), comm))
@@ -173,7 +174,7 @@ class Coupled(Problem):
         self._load(x)
         for work in self._work:
             work.zeroEntries()
-        self._code.gradient(*self._work)
+        self._team.guarded(self._code.gradient)(*self._work)
         for work, places in zip(self._work, self._places, strict=True):
             work.assemble()
             g.array[places] = work.array_r
@@ -184,12 +185,12 @@ class Coupled(Problem):
 
     def _jacobian(self, x: PETSc.Vec, _: PETSc.Mat) -> PETSc.Mat:
         self._load(x)
-        self._code.differentiate()
+        self._team.guarded(self._code.differentiate)()
         return self._jacobians.current()
 
     def _hessian(self, x: PETSc.Vec, sigma: float, y: PETSc.Vec, _: PETSc.Mat) -> PETSc.Mat:
         self._load(x)
-        self._code.hessian(sigma, y)
+        self._team.guarded(self._code.hessian)(sigma, y)
         if self._mirrored and (mixed := self._code.hessians[1]) is not None:
             mixed.assemble()
             mixed.transpose(self._mirror.destroy())

@@ -111,7 +111,8 @@ class SnesProblem(ControlProblem):
                 isinstance(given, tuple | list)
                 and len(given) == count
                 and all(
-                    (isinstance(one, Mat) and one) or (one is None and count == 3) for one in given
+                    (isinstance(one, PETSc.Mat) and one) or (one is None and count == 3)
+                    for one in given
                 )
             ):
                 raise InputError(f"`{name}` must hold {what}")

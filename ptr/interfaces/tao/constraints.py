@@ -12,7 +12,7 @@ from ptr.model.checks import check_layout, check_matrix
 from ptr.runtime.blocks import BlockMatrix, Placed
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
-from ptr.runtime.team import together
+from ptr.runtime.team import Team
 from ptr.runtime.vectors import Array, comm_of, plain
 
 
@@ -38,17 +38,19 @@ class Constraints(Owner):
     Attributes:
         parts: Keywords of `Problem`. There are none if the program has no constraints.
         notes: What the user should know about the translation.
+        team: For calls of the program's callbacks.
     """
 
     def __init__(self, tao: PETSc.TAO, x: PETSc.Vec) -> None:
         """Collective."""
         self.parts: dict[str, Any] = {}
         comm, self._state = comm_of(x), None
-        with together(comm):
+        self.team = self.keep(Team(comm))
+        with self.team.together():
             equal, unequal = (self.keep(_Rows(tao, kind, x)) for kind in ("equality", "inequality"))
             self.notes = unequal.read_bounds(tao)
         if has_state_equation(tao):
-            self._state = self.keep(StateEquation(tao, x))
+            self._state = self.keep(StateEquation(tao, x, self.team))
         equations: list[_Kind] = [kind for kind in (self._state, equal) if kind]
         self._kinds = equations + [unequal] * bool(unequal)
         ends = np.cumsum([0, *(len(kind.lower) for kind in self._kinds)])
@@ -90,14 +92,16 @@ class Constraints(Owner):
     def _constraints(self, x: PETSc.Vec, c: PETSc.Vec) -> None:
         self.visit(x)
         for kind, work in zip(self._kinds, self._work, strict=True):
-            kind.constraints(x, work)
+            with self.team.together():
+                kind.constraints(x, work)
             work.assemble()
         np.concatenate([work.array_r for work in self._work], out=c.array)
 
     def _jacobian(self, x: PETSc.Vec, _: PETSc.Mat) -> PETSc.Mat | None:
         self.visit(x)
         for kind in self._kinds:
-            kind.differentiate(x)
+            with self.team.together():
+                kind.differentiate(x)
         return self._whole.current() if self._whole else None
 
     def visit(self, x: PETSc.Vec) -> None:

@@ -1,15 +1,14 @@
 """Reading a `Problem` out of a TAO."""
 
 from dataclasses import fields
-from functools import partial
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
 from ptr.interfaces.tao.callbacks import callback_of, refuse_unread
 from ptr.interfaces.tao.constraints import Constraints
 from ptr.interfaces.tao.hessian import Hessian
+from ptr.model.nlp import Box
 from ptr.model.problem import Problem
 from ptr.runtime.errors import InputError, nearest
 from ptr.runtime.resources import Owner
@@ -86,17 +85,10 @@ class Statement(Owner):
             return hessian.parts if options.getBool("lagrangian_hessian") else {}
         if options.getBool("linear_constraints", False):
             return hessian.parts
-        with Owner() as owner:
-            x, parts = owner.new_vector(self.solution), self._constraints.parts
-            x.array[:] = np.clip(self.solution.array_r, lower.array_r, upper.array_r)
-            for call in (
-                self._objective,
-                partial(parts["constraints"], c=parts["constraint_vector"]),
-            ):
-                with together(comm_of(x)):
-                    call(x)
-            if hessian.reads_multipliers(x):
-                return hessian.parts
+        if hessian.reads_multipliers(
+            self.solution, Box(lower.array_r, upper.array_r), self._objective
+        ):
+            return hessian.parts
         self.notes.append(
             "TAO's Hessian was not used, as it lacks the constraints' curvature: read the"
             f" multipliers by TaoGetDualVariables, or pass -{prefix}tao_ptr_linear_constraints"

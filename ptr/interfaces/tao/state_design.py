@@ -18,8 +18,8 @@ from ptr.runtime.conversion import is_stored
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import Product, shell
 from ptr.runtime.resources import Owner
-from ptr.runtime.team import together
-from ptr.runtime.vectors import Array, comm_of
+from ptr.runtime.team import Team
+from ptr.runtime.vectors import Array
 
 _CALLBACKS = ("constraints", "jacobian_state", "jacobian_design")
 _INDEX_SETS = "setStateDesignIS (TaoSetStateDesignIS)"
@@ -36,10 +36,13 @@ class StateEquation(Owner):
         parts: The keywords of `Problem` that name the states and their solver.
     """
 
-    def __init__(self, tao: PETSc.TAO, x: PETSc.Vec) -> None:
-        with together(comm_of(x)):
+    def __init__(self, tao: PETSc.TAO, x: PETSc.Vec, team: Team) -> None:
+        with team.together():
             self._read(tao)
             states, designs = self._split(x)
+        self._callbacks = [
+            team.guarded(call) for name in _CALLBACKS if (call := callback_of(tao, name))
+        ]
         self._point, self._seen = self.new_vector(x), self.new_vector(x)
         self._has_state_jacobian = self._is_linearised = False
         self.lower = self.upper = np.zeros(len(states))
@@ -54,9 +57,10 @@ class StateEquation(Owner):
         found = [list(map(self.keep, native.objects(tao, SETTERS[name]))) for name in _CALLBACKS]
         (self.vector,), (self._state, self._source, self._inverse), (self._design,) = found
         self._sets = list(map(self.keep, native.state_design_sets(tao)))
-        self._callbacks: list[Any] = [callback_of(tao, name) for name in _CALLBACKS]
-        parts = zip(_CALLBACKS, self._callbacks, found, strict=True)
-        missing = [setter_names(name) for name, call, given in parts if not (call and given[0])]
+        parts = zip(_CALLBACKS, found, strict=True)
+        missing = [
+            setter_names(name) for name, given in parts if not (callback_of(tao, name) and given[0])
+        ]
         if missing := missing + [_INDEX_SETS] * (not all(self._sets)):
             raise InputError(
                 f"TAO's state and design form also needs {' and '.join(missing)}, each with its"
