@@ -57,7 +57,9 @@ class TypicalSizes(Owner):
 
     def guess(self, x: PETSc.Vec) -> None:
         """Before the functions are known: from the start and the bounds alone."""
-        self._settle(np.where(x.array_r == 0, 1.0, np.abs(x.array_r)))
+        sizes = np.abs(x.array_r)
+        sizes[sizes == 0] = 1.0
+        self._settle(sizes)
 
     def estimate(self, point: Point) -> None:
         """At the point last differentiated."""
@@ -146,7 +148,7 @@ class TypicalSizes(Owner):
         sizes = self._shared(np.minimum(sizes, self.width))
         if self._user.x_scale is not None:
             sizes = np.where(self._user.x_scale > 0, self._user.x_scale, sizes)
-        self.variables.array[:] = np.where(sizes > 0, np.clip(sizes, _SMALLEST, _LARGEST), 1.0)
+        np.clip(sizes, _SMALLEST, _LARGEST, out=self.variables.array)[~(sizes > 0)] = 1.0
 
     def _reach(self, point: Point, start: Array, jacobian: Magnitudes, bend: Array) -> Array:
         """Infinite where the derivatives tell nothing."""
@@ -167,9 +169,11 @@ class TypicalSizes(Owner):
                 rate = np.maximum(rate, self._shared(jacobian.leading(weights), mean=True))
             found = 1 / self._shared(rate, mean=True)
             reach = np.where(np.isinf(reach), found, reach)
+            if self._large:
+                break
             new = (known == 0) & np.isfinite(reach)
             known = np.where(new, np.minimum(reach, self.width), known)
-            if self._large or not (
+            if not (
                 anywhere(self._comm, new)
                 and anywhere(self._comm, np.isinf(reach) & (self.width > 0))
             ):
@@ -188,8 +192,7 @@ class TypicalSizes(Owner):
         user = self._user
         with Owner() as owner:
             y, diagonal = owner.new_vector(user.rows), owner.new_vector(user.variables)
-            diagonal.zeroEntries()
-            if self._has_diagonal:
+            if self._has_diagonal and not (sigma and user.constant_objective):
                 y.array[:] = weights
                 matrix = user.hessian(point, sigma, y, user.exact_hessian)
                 if matrix is not None and is_assembled(matrix):
@@ -209,11 +212,18 @@ class TypicalSizes(Owner):
         fields = self._user.fields
         if fields is None:
             return values
-        count = int(maxima(self._comm, [fields.max(initial=-1)])[0]) + 2
+        ends = [fields.max(initial=-1), values.max(initial=0.0), -values.min(initial=np.inf)]
+        last, highest, negated = maxima(self._comm, ends)
+        if highest == -negated:
+            return values
+        count = int(last) + 2
         labels = np.add(fields, 1, dtype=np.intp)
         if mean:
             logs = np.log(values, out=np.zeros_like(values), where=values > 0)
-            totals = [np.bincount(labels, part, count) for part in (logs, values > 0)]
+            totals = [
+                np.bincount(labels, logs, count),
+                np.bincount(labels[values > 0], None, count),
+            ]
             total, members = sums(self._comm, totals)
             common = np.where(members > 0, np.exp(total / np.maximum(members, 1)), 0.0)
         else:

@@ -154,14 +154,15 @@ def briefly_transformed(matrix: PETSc.Mat, function: np.ufunc) -> Iterator[None]
     The entries are put back exactly, so PETSc is not told, and its factors stay valid.
     """
     with _entries(matrix, "ArrayRead") as parts:
-        saved = [part.copy() for part in parts]
+        signs_only = function is np.abs  # they take an eighth of the entries' memory
+        saved = [-np.signbit(part).view(np.int8) if signs_only else part.copy() for part in parts]
         try:
             for part in parts:
                 function(part, out=part)
             yield
         finally:
             for part, values in zip(parts, saved, strict=True):
-                part[:] = values
+                np.copysign(part if signs_only else values, values, out=part)
 
 
 @contextmanager

@@ -96,6 +96,10 @@ class StoppingTest(Owner):
     def judge(self, point: Point) -> Verdict:
         """For the point last differentiated."""
         violation = self.feasibility.measure(point)
+        if self._user.constant_objective:  # zero multipliers make every point stationary
+            self.y.zeroEntries()
+            sizes = violation.max_norm, 0.0, violation.norm, violation.infeasibility
+            return Verdict(point.f, *sizes, 0.0, 0.0, self._allowed_gap(point, 0.0), 0.0)
         verdict = self._judge(point, violation)
         if verdict.converged and self._options.stopping_test != "absolute" and self._resize(point):
             return self._judge(point, violation)
@@ -183,7 +187,7 @@ class StoppingTest(Owner):
             return max(worst, ratio(total, tol * hoped)), False
         own, error = self._errors(point, sizes)
         own_total, error_total = sums(self._comm, [own.sum(), error.sum()])
-        left = sums(self._comm, [np.maximum(residual - error, 0.0).sum()])[0]
+        left = sums(self._comm, [_beyond(residual, error, own).sum()])[0]
         if (worst > 1 or max(total, error_total) > tol * scale) and (
             scales.curvature < 0 or left <= tol * hoped
         ):
@@ -191,10 +195,8 @@ class StoppingTest(Owner):
             scale = max(scale, scales.curvature)
         elif total > tol * scale:
             scale = max(scale, scales.curvature)
-        error = error + ROUNDING * max(scales.curvature, 0.0)
-        within = max(
-            self._worst(np.maximum(residual - error, 0.0), allowed), ratio(left, tol * scale)
-        )
+        error += ROUNDING * max(scales.curvature, 0.0)
+        within = max(self._worst(_beyond(residual, error, own), allowed), ratio(left, tol * scale))
         # An error in the gradient hides a decrease of about its square over the curvature.
         telling = min(_LOOSEST * scale, math.sqrt(tol * scale * max(scale, abs(point.f))))
         tolerated = max(tol * scale, min(_AMPLIFICATION * own_total, telling))
@@ -214,11 +216,14 @@ class StoppingTest(Owner):
         user, y = self._user, np.abs(self.y.array_r)
         relative, noise = max(user.problem.derivative_error, EPSILON), user.noise()
         with Magnitudes(user.jacobian) as jacobian:
-            self._terms = jacobian.columns(y) + np.abs(point.g.array_r)
-        own, error = relative * np.abs(point.g.array_r), relative * self._terms
+            self._terms = jacobian.columns(y)
+        own = np.abs(point.g.array_r)
+        self._terms += own
+        own *= relative
+        error = relative * self._terms
         if noise is not None:
             own, error = own + noise.gradient, error + noise.gradient + noise.rows(self.y)
-        return own * sizes, error * sizes
+        return np.multiply(own, sizes, out=own), np.multiply(error, sizes, out=error)
 
     def _gradient_change(self, point: Point, x: Array) -> Array:
         user = self._user
@@ -296,6 +301,11 @@ class StoppingTest(Owner):
         archive.fields("scales", self.scales)
         archive.vector("largest_terms", self._largest, optional=True)
         self.feasibility.persist(archive)
+
+
+def _beyond(residual: Array, error: Array, out: Array) -> Array:
+    """The part of the residual that its error does not explain."""
+    return np.maximum(np.subtract(residual, error, out=out), 0.0, out=out)
 
 
 def _distance(box: Box, values: Array, multipliers: Array) -> Array:
