@@ -125,6 +125,8 @@ class Preconditioner(Owner):
         parts = sums(comm, [np.abs(self._curvatures).sum(), np.sqrt(diagonal).sum()]) / self._nlp.n
         typical = parts[0] or parts[1] ** 2 or 1.0
         diagonal = np.maximum(diagonal, _FLAT * typical)
+        if self._side is not None:
+            diagonal += self._side.stiffness(diagonal)
         top, bottom = (
             np.maximum(diagonal, _UNSEEN * typical),
             np.zeros(self._nlp.rows.getLocalSize()),

@@ -31,8 +31,9 @@ class SideRows(Owner):
         self._sums = [self.keep(Reassembly()), self.keep(Reassembly())]
         self._copy, shares = self.keep(Copy()), aij_parts(entries.matrix)[1:]
         self._rows = self._sums[0].of(entries.matrix, self._blocks[0].matrix, *shares)
-        heights = (column_lengths(matrix) for matrix in (self._rows, entries.matrix))
-        self.leaves = np.logical_and(*(height == 1 for height in heights)) & ~states
+        heights = [column_lengths(matrix) for matrix in (self._rows, entries.matrix)]
+        self._aside = (heights[0] == heights[1]) & ~states
+        self.leaves = self._aside & (heights[0] == 1)
         self._side = side
         self._short = side & ~dense_rows(entries.matrix)
         self._x, self._y = self.new_vector(nlp.variables), self.new_vector(nlp.rows)
@@ -55,6 +56,16 @@ class SideRows(Owner):
         self._y.array[:] = y
         matrix.multTranspose(self._y, self._x)
         return np.array(self._x.array_r)
+
+    def stiffness(self, diagonal: Array) -> Array:
+        """The curvature that dense rows lend to variables outside the PDE, such as a sum's value.
+
+        Such a variable may have none of its own, yet it can move only as its row's others do.
+        """
+        give = self._times(self._squares, ~self._aside / diagonal)
+        dense = self._side & ~self._short & (give > 0)
+        lent = self._transposed(self._squares, np.divide(1, give, out=0 * give, where=dense))
+        return np.asarray(lent * (self._aside & ~self.leaves))
 
     def condense(self, diagonal: Array, regularisation: float) -> Array:
         """Takes G, which is positive. Returns the diagonal of what is added to the Hessian."""
