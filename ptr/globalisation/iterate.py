@@ -44,10 +44,16 @@ class Iterate(Owner):
         """Why no step was found."""
         return Status.STALLED if self.finite else Status.EVALUATION_ERROR
 
-    def try_step(self, step: PETSc.Vec, fraction: float = 1.0) -> bool:
-        """Evaluates `trial` at the end of a step, and tells whether its values are finite."""
+    def try_step(self, step: PETSc.Vec, fraction: float = 1.0, *, eliminate: bool = False) -> bool:
+        """Evaluates `trial` at the end of a step, and tells whether its values are finite.
+
+        A step that solves the linearised constraints can `eliminate` the long sums' variables,
+        since that changes it only to second order.
+        """
         self.trial.x.waxpy(fraction, step, self.point.x)
         self.nlp.confine(self.trial.x)
+        if eliminate:
+            self.nlp.eliminate(self.trial)
         self.finite = math.isfinite(self.trial.x.norm()) and self.nlp.evaluate(self.trial)
         return self.finite
 

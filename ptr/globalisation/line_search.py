@@ -83,7 +83,7 @@ class LineSearch:
 
     def _try(self, step: Direction, alpha: float, penalty: float) -> float:
         """The merit function at the trial point."""
-        if not self._current.try_step(step.d, alpha * step.primal):
+        if not self._current.try_step(step.d, alpha * step.primal, eliminate=True):
             return math.inf
         return self._current.trial.f + penalty * self._current.trial.violation
 

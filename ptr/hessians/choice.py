@@ -43,8 +43,9 @@ def make_hessian(
     sizes: TypicalSizes | None = None,
     *,
     damped: bool = True,
+    eliminated: bool = False,
 ) -> Hessian:
-    """Collective. `damped` is a setting of `Secant`."""
+    """Collective. `damped` is a setting of `Secant`, and `eliminated` one of the method."""
     if kind == "lbfgs":
         return LimitedMemory(nlp, damped=damped)
     if kind in ("bfgs", "sr1"):
@@ -54,7 +55,7 @@ def make_hessian(
     if kind == "exact" and not user.exact:
         raise InputError("the problem has no Hessian: use 'lbfgs' or 'differences', not 'exact'")
     if kind == "exact":
-        return Evaluated(nlp, user.exact_hessian)
+        return Evaluated(nlp, user.eliminated_hessian if eliminated else user.exact_hessian)
     differences = Differences(user, sizes)
     hessian = Evaluated(nlp, differences)
     hessian.keep(differences)

@@ -40,11 +40,13 @@ class Method(Owner, ABC):
     Attributes:
         slacks: Whether it wants inequalities turned into equations with slacks.
         interior: Whether its points must lie strictly inside the bounds.
+        eliminates: Whether it keeps the variables that stand for long sums at those sums' values.
         saw_saddle: Whether its last model had negative curvature.
     """
 
     slacks = True
     interior = False
+    eliminates = False
     saw_saddle = False
 
     def __init__(self, current: Iterate, hessian: Hessian, radius: Radius) -> None:

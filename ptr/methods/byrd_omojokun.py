@@ -93,7 +93,8 @@ class ByrdOmojokun:
     def _try(self, step: Step, predicted: float, penalty: float) -> float:
         """Evaluates the trial point, and returns the ratio of (4.15) to (4.13)."""
         current, point = self._current, self._current.point
-        if not current.try_step(self._steps.displacement()):
+        solved = self._steps.newton_length <= ZETA * self._radius.value
+        if not current.try_step(self._steps.displacement(), eliminate=solved):
             return -math.inf
         actual = point.f - current.trial.f + penalty * self._steps.progress_at(current.trial)
         if actual > VERY_SUCCESSFUL * predicted > 0:

@@ -85,7 +85,7 @@ class _State:
 class Interior(Method):
     """`current` lives in the barrier problem, and `_smooth` is the same point without its logs."""
 
-    interior = True
+    interior = eliminates = True
 
     def __init__(
         self, nlp: StandardForm, point: Point, hessian: Hessian, settings: InteriorSettings

@@ -42,6 +42,8 @@ class SqpSettings:
 
 
 class Sqp(Method):
+    eliminates = True
+
     def __init__(
         self, nlp: StandardForm, point: Point, hessian: Hessian, settings: SqpSettings
     ) -> None:

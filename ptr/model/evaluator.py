@@ -39,6 +39,7 @@ class Evaluator(Nlp):
             self.metric = self.keep(Reader()).read(self.metric)
         self._readers = {name: self.keep(Reader()) for name in ("jacobian", "hessian")}
         self.constant_objective = problem.objective is None
+        self.has_sums = problem._elimination is not None
         self._stand_ins: dict[str, PETSc.Mat] = {}
         self._read_structure()
         self._read_hints()
@@ -182,6 +183,11 @@ class Evaluator(Nlp):
             )
         return math.isfinite(point.violation)
 
+    def eliminate(self, point: Point) -> None:
+        if self.problem._elimination is not None:
+            with self.run.timing("functions"):
+                self.problem._elimination.variables(point.x)
+
     def _objective(self, x: PETSc.Vec) -> float:
         assert self.problem.objective is not None
         value = self.problem.objective(x)
@@ -224,6 +230,14 @@ class Evaluator(Nlp):
             self.call("derivatives", problem.hessian_product, point.x, sigma, y, v, out)
 
         return self.stand_in("hessian", shell(self.variables, self.variables, product))
+
+    def eliminated_hessian(self, point: Point, sigma: float, y: PETSc.Vec) -> PETSc.Mat:
+        """For a method that calls `eliminate`: the sums' multipliers follow from the others."""
+        if self.problem._elimination is None:
+            return self.exact_hessian(point, sigma, y)
+        with Owner() as owner, self.run.timing("derivatives"):
+            self.problem._elimination.multipliers(point.x, y := y.copy(owner.new_vector(y)), sigma)
+            return self.exact_hessian(point, sigma, y)
 
     def _matrix(
         self, name: str, callback: Callable[..., Any] | None, left: PETSc.Vec, *arguments: Any

@@ -82,6 +82,7 @@ class Nlp(Owner, ABC):
         states: This rank's local indices of the PDE states, if each of its rows has one.
         hints: All that the problem says about its PDE.
         metric: The inner product of the variables.
+        has_sums: Whether `eliminate` has anything to do.
     """
 
     run: Run
@@ -95,6 +96,7 @@ class Nlp(Owner, ABC):
     preconditioner: PETSc.PC | PETSc.KSP | PETSc.Mat | None
     metric: PETSc.Mat | None
     constant_objective: bool
+    has_sums = False
 
     @property
     def n(self) -> int:
@@ -139,6 +141,9 @@ class Nlp(Owner, ABC):
         if self.bounds is not None:
             x.array[:] = self.bounds.clip(x.array_r)
 
+    def eliminate(self, point: Point) -> None:
+        """Gives the variables that stand for long sums their values."""
+
     def lagrangian_gradient(self, point: Point, y: PETSc.Vec, out: PETSc.Vec) -> None:
         """g + J'y at the point last differentiated."""
         self.jacobian.multTranspose(y, out)
@@ -154,6 +159,7 @@ class Reformulation(Nlp):
         self.bounds, self.limits, self.metric = parent.bounds, parent.limits, parent.metric
         self.states, self.preconditioner = parent.states, parent.preconditioner
         self.constant_objective, self.hints = parent.constant_objective, parent.hints
+        self.has_sums = parent.has_sums
 
     def new_point(self, owner: Owner) -> Point:
         return self._around(self.parent.new_point(owner), owner)
@@ -172,6 +178,12 @@ class Reformulation(Nlp):
             return False
         self._pull_values(point, point.inner)
         return math.isfinite(point.violation)
+
+    def eliminate(self, point: Point) -> None:
+        if self.has_sums:
+            self._push_variables(point, point.inner)
+            self.parent.eliminate(point.inner)
+            self._pull_eliminated(point, point.inner)
 
     def differentiate(self, point: Point) -> bool:
         if not self.parent.differentiate(point.inner):
@@ -202,6 +214,9 @@ class Reformulation(Nlp):
 
     def _pull_variables(self, point: Point, inner: Point) -> None:
         """Nothing to do where x is shared."""
+
+    def _pull_eliminated(self, point: Point, inner: Point) -> None:
+        self._pull_variables(point, inner)
 
     @abstractmethod
     def _pull_values(self, point: Point, inner: Point) -> None: ...

@@ -1,8 +1,8 @@
 """A problem stated by callbacks on the caller's own PETSc objects."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Protocol, TypeAlias
 
 from petsc4py import PETSc
 
@@ -14,6 +14,19 @@ from ptr.runtime.vectors import EPSILON, Array
 Vec: TypeAlias = PETSc.Vec
 Mat: TypeAlias = PETSc.Mat
 Bound: TypeAlias = PETSc.Vec | Array | float | None
+
+
+class Elimination(Protocol):
+    """For variables that only stand for long sums, each held to its sum by a row. Collective.
+
+    With these values, a Newton step is that of the problem as its user wrote it.
+    """
+
+    def variables(self, x: Vec) -> None:
+        """Gives them the values of their sums."""
+
+    def multipliers(self, x: Vec, y: Vec, sigma: float) -> None:
+        """Gives their rows the multipliers at which the Lagrangian is stationary in them."""
 
 
 @dataclass(eq=False)
@@ -75,6 +88,7 @@ class Problem:
     fields: Array | None = None
     state_rows: PETSc.IS | None = None
     _sense = 1  # or -1, if results report the negative of `objective`
+    _elimination: Elimination | None = field(default=None, init=False, repr=False)
     _reordered = False  # whether `_exported` does more than copy
 
     def variable_name(self, index: int) -> str:

@@ -7,16 +7,17 @@ from petsc4py import PETSc
 
 from ptr.modelling.declarations import Constraint
 from ptr.modelling.evaluation import Evaluation
-from ptr.modelling.language.nodes import Auxiliary, Join, Scan
+from ptr.modelling.language.nodes import Auxiliary, Join, Scan, ScatterAdd, Sum
 from ptr.modelling.language.subscripts import along
 from ptr.modelling.splitting.layout import Layout
 from ptr.modelling.splitting.rows import Rows
 from ptr.modelling.terms import terms_of
 from ptr.modelling.translation import Term
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import Array
+from ptr.runtime.vectors import Array, plain
 
 Definitions = dict[Auxiliary, Constraint]
+_MOST_SUMS = 10_000  # in one array: a reduction of so many costs little beside an evaluation
 
 
 def definitions(terms: list[Term]) -> Definitions:
@@ -45,7 +46,16 @@ def _definition(variable: Auxiliary) -> Constraint:
     )
 
 
-class Completion:
+def long_sums(defined: Definitions) -> Definitions:
+    """Those of a few sums, which every rank can afford to hold at every step."""
+    return {
+        variable: definition
+        for variable, definition in defined.items()
+        if isinstance(variable.source, Sum | ScatterAdd) and variable.size <= _MOST_SUMS
+    }
+
+
+class Completion(Owner):
     """Gives auxiliary variables their values, and their rows their multipliers. Collective.
 
     Every rank briefly holds one such variable whole.
@@ -55,38 +65,38 @@ class Completion:
         self._defined, self._layout, self._rows, self._evaluation = defined, layout, rows, of
         levels = groupby(defined, lambda variable: variable.source.height)
         self._levels = [list(level) for _, level in levels]
+        self._c = self.keep(plain((rows.size, int(rows.ranges[-1])), layout.comm))
 
-    def variables(self, x: PETSc.Vec, like: PETSc.Vec) -> None:
-        """`like` has the constraints' layout."""
+    def variables(self, x: PETSc.Vec) -> None:
         comm = self._layout.comm
         for level in self._levels:
             neutral = {variable: _neutral(variable) for variable in level}
             for variable, value in neutral.items():
                 self._layout.parts[variable].store(np.array(value), x.array)
-            with Owner() as owner:
-                self._evaluation.constraints(x, c := owner.new_vector(like))
-                residuals = np.array(c.array_r)
+            self._evaluation.constraints(x, self._c)
             for variable, value in neutral.items():
                 rows, part = self._rows.parts[self._defined[variable]], self._layout.parts[variable]
-                found = rows.gathered(comm, residuals[rows.numbers]) + value
+                found = rows.gathered(comm, self._c.array_r[rows.numbers]) + value
                 if isinstance(source := variable.source, Scan):
                     found = source.function.accumulate(found, source.axis)
                 part.store(part.at.take(np.where(np.isfinite(found), found, 1.0)), x.array)
-        if not self._is_defined(x, like):  # the solver will move x, which would not mend this
-            for variable in self._defined:
+
+    def start(self, x: PETSc.Vec) -> None:
+        """As `variables`, but zeros give way to ones if they leave a function undefined."""
+        self.variables(x)
+        self._evaluation.constraints(x, self._c)
+        if not np.isfinite(self._evaluation.objective(x) + self._c.norm()):
+            for variable in self._defined:  # the solver will move x, which would not mend this
                 numbers = self._layout.parts[variable].numbers
                 x.array[numbers] += x.array_r[numbers] == 0
 
-    def _is_defined(self, x: PETSc.Vec, like: PETSc.Vec) -> bool:
-        with Owner() as owner:
-            self._evaluation.constraints(x, c := owner.new_vector(like))
-            return bool(np.isfinite(self._evaluation.objective(x) + c.norm()))
-
-    def multipliers(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """From zeros, those at which the Lagrangian is stationary in the auxiliary variables."""
+    def multipliers(self, x: PETSc.Vec, y: PETSc.Vec, sigma: float = 1.0) -> None:
+        """Those at which the Lagrangian is stationary in the auxiliary variables."""
         comm, windows = self._layout.comm, self._evaluation.workspace.windows
+        for definition in self._defined.values():
+            y.array[self._rows.parts[definition].numbers] = 0.0
         for level in reversed(self._levels):
-            slopes = self._evaluation.slopes(x, y)
+            slopes = self._evaluation.slopes(x, y, sigma)
             for variable in level:
                 found = self._layout.parts[variable].gathered(comm, windows[variable].owned(slopes))
                 if isinstance(source := variable.source, Scan):

@@ -120,6 +120,8 @@ class CompiledModel(Problem):
         keep = self._owner.keep
         evaluation = keep(self._numbering.evaluation())
         self._numbering.complete(evaluation, self.start)
+        if elimination := self._numbering.elimination(evaluation):
+            self._elimination = keep(elimination)
         if has_objective:
             self.objective, self.gradient = evaluation.objective, evaluation.gradient
         if self._rows.ranges[-1]:
@@ -147,7 +149,7 @@ class CompiledModel(Problem):
         self.objective = self.gradient = self.constraints = self.jacobian = self.hessian = None
         self.lower = self.upper = self.constraint_lower = self.constraint_upper = None
         self._elements = self.x_scale = self.constraint_scale = self.fields = None
-        self.constraint_vector = None
+        self.constraint_vector = self._elimination = None
         self.linear = False
 
     def variable_name(self, index: int) -> str:

@@ -107,7 +107,7 @@ class Evaluation(Owner):
         self.workspace.unload(self.slopes(x), g)
 
     @np.errstate(all="ignore")
-    def slopes(self, x: PETSc.Vec, y: PETSc.Vec | None = None) -> Array:
+    def slopes(self, x: PETSc.Vec, y: PETSc.Vec | None = None, sigma: float = 1.0) -> Array:
         """The objective's gradient, or with `y` the Lagrangian's, laid out like the workspace."""
         self.workspace.load(x)
         self._sums.fill(0.0)
@@ -117,7 +117,7 @@ class Evaluation(Owner):
             slopes = chunk.run(kernel.constant_slopes, values)
             slopes += chunk.run(kernel.varying_slopes, values)
             if y is not None:
-                slopes = [chunk.weight(1.0, multipliers) * slope for slope in slopes]
+                slopes = [chunk.weight(sigma, multipliers) * slope for slope in slopes]
             for k, slope in zip(kernel.constant + kernel.varying, slopes, strict=True):
                 chunk.leaves[k].add(self._sums, slope, chunk.shape)
         self.workspace.collect(self._sums)

@@ -3,7 +3,7 @@
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ptr.modelling.auxiliaries import Completion, definitions
+from ptr.modelling.auxiliaries import Completion, definitions, long_sums
 from ptr.modelling.declarations import Constraint, Declaration
 from ptr.modelling.evaluation import Evaluation
 from ptr.modelling.splitting.choice import choose
@@ -13,7 +13,6 @@ from ptr.modelling.splitting.rows import Rows
 from ptr.modelling.splitting.slabs import Slabs
 from ptr.modelling.translation import Term
 from ptr.runtime.indices import check_count
-from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import plain
 
 
@@ -83,11 +82,15 @@ class Numbering:
     def complete(self, evaluation: Evaluation, x: PETSc.Vec, y: PETSc.Vec | None = None) -> None:
         """Fills in the auxiliary entries of the solver's vectors."""
         if self._defined:
-            completion = Completion(self._defined, self.layout, self.rows, evaluation)
-            with Owner() as owner:
-                completion.variables(x, owner.keep(self.vector(rows=True)))
-            if y is not None:
-                completion.multipliers(x, y)
+            with Completion(self._defined, self.layout, self.rows, evaluation) as completion:
+                completion.start(x)
+                if y is not None:
+                    completion.multipliers(x, y)
+
+    def elimination(self, evaluation: Evaluation) -> Completion | None:
+        """Of the auxiliary variables that stand for long sums, if there are any."""
+        sums = long_sums(self._defined)
+        return Completion(sums, self.layout, self.rows, evaluation) if sums else None
 
 
 def _check_sizes(

@@ -53,7 +53,9 @@ class Phase(Owner):
         point = nlp.adopt(self.scaling.adopt(inner, self), self)
         if kind.interior and nlp.bounds is not None:
             nlp.move_slacks(point, nlp.bounds.inside(point.x.array_r, push)[nlp.slacks])
-        hessian = make_hessian(attempt.hessian, nlp, user, sizes, damped=chosen.damped)
+        hessian = make_hessian(
+            attempt.hessian, nlp, user, sizes, damped=chosen.damped, eliminated=kind.eliminates
+        )
         self.method: Method = self.keep(kind(nlp, point, self.keep(hessian), chosen.settings))
 
     def start(self, multipliers: PETSc.Vec | None) -> None:

@@ -101,7 +101,7 @@ def _extras(tao: PETSc.TAO) -> dict[str, Any]:
     extras = tao.getAttr("ptr") or {}
     if not isinstance(extras, dict):
         raise InputError("TAO's attribute 'ptr' must be a dictionary of ptr.Problem's keywords")
-    known = [declared.name for declared in fields(Problem) if declared.kw_only]
+    known = [declared.name for declared in fields(Problem) if declared.kw_only and declared.init]
     for name in extras:
         if name not in known:
             raise InputError(

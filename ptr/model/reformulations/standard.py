@@ -77,6 +77,11 @@ class StandardForm(Reformulation):
         if self._targets is not None:
             point.x.array[self.slacks] = self._targets.clip(inner.c.array_r)[self.slack_rows]
 
+    def _pull_eliminated(self, point: Point, inner: Point) -> None:
+        """The slacks stay as they are."""
+        if self._embedding is not None:
+            point.x.array[self._embedding.kept] = inner.x.array_r[self._embedding.free]
+
     def _pull_values(self, point: Point, inner: Point) -> None:
         point.f, point.violation = inner.f, inner.violation
         if self._targets is not None:
