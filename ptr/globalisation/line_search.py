@@ -13,6 +13,9 @@ from ptr.runtime.vectors import dots
 _ETA, _CUT = 1e-8, 0.5  # the paper's Armijo constant and backtracking factor
 _MARGIN = 1e-5  # the filter margin of Waechter and Biegler
 _STEEPEST_RISE = 100  # of |f|: no gain in feasibility is worth more, as Newton returns so slowly
+# A step that promises this many times the violation's worth is one for the objective, which must
+# then fall. Otherwise Newton's overshoots on a flat function pass as gains in feasibility.
+_SWITCH = 10
 
 
 @dataclass(frozen=True)
@@ -67,10 +70,12 @@ class LineSearch:
         current, point = self._current, self._current.point
         merit = point.f + penalty * point.violation + current.noise(point.f, penalty) + error
         rate, alpha = _ETA * step.primal * min(slope, 0.0), 1.0
+        worth = max(penalty, current.y.norm()) * point.violation
+        may_rise = -slope <= _SWITCH * worth
         for backtracks in range(1 if whole else 1 + self._settings.backtracks):
             if self._try(step, alpha, penalty) <= merit + alpha * rate:
                 return alpha  # (3.17)
-            if self._dominates():
+            if self._dominates(may_rise=may_rise):
                 self.filter.add(point.violation, point.f)
                 return alpha
             if not backtracks and self._calls_for_correction():
@@ -97,11 +102,11 @@ class LineSearch:
         ahead, here = dots((step.d, self._current.trial.x), (step.d, self._current.point.x))
         return bool(ahead < here)
 
-    def _dominates(self) -> bool:
+    def _dominates(self, *, may_rise: bool) -> bool:
         point, trial = self._current.point, self._current.trial
         old, new = point.violation, trial.violation
         lower = trial.f < point.f - _MARGIN * old and new < max(1.0, old)
-        tame = trial.f < point.f + _STEEPEST_RISE * max(1.0, abs(point.f))
+        tame = trial.f < point.f + may_rise * _STEEPEST_RISE * max(1.0, abs(point.f))
         better = lower or (new < (1 - _MARGIN) * old and tame)
         fresh = self.filter.accepts(new, trial.f)
         return self._settings.dominance and self._current.finite and better and fresh
