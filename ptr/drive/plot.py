@@ -72,17 +72,26 @@ def _is_image(field: Field) -> bool:
 def draw(title: str, history: list[Progress], samples: list[Sample], suffix: str) -> bytes:
     from matplotlib.figure import Figure
 
-    rows = 1 + math.ceil(len(samples) / _COLUMNS)
+    rows = 1 + panel_grid(samples)[0]
     figure = Figure(figsize=(_WIDTH_INCHES, _ROW_INCHES * rows), layout="constrained")
     figure.suptitle(title, parse_math=False)
     top, bottom = figure.subfigures(2, height_ratios=[1, rows - 1])
     _draw_history(top.subplots(1, _COLUMNS), history)
-    for number, drawn in enumerate(samples, 1):
-        panel = bottom.add_subplot(rows - 1, min(len(samples), _COLUMNS), number)
-        (_draw_image if _is_image(drawn.field) else _draw_curves)(panel, drawn)
+    draw_solution(bottom, samples)
     picture = io.BytesIO()
     figure.savefig(picture, format=suffix[1:], dpi=_DPI)
     return picture.getvalue()
+
+
+def panel_grid(samples: list[Sample]) -> tuple[int, int]:
+    """The rows and columns that `draw_solution` fills."""
+    return math.ceil(len(samples) / _COLUMNS), min(len(samples), _COLUMNS)
+
+
+def draw_solution(figure: Any, samples: list[Sample]) -> None:
+    for number, drawn in enumerate(samples, 1):
+        panel = figure.add_subplot(*panel_grid(samples), number)
+        (_draw_image if _is_image(drawn.field) else _draw_curves)(panel, drawn)
 
 
 def _draw_history(panels: Any, history: list[Progress]) -> None:

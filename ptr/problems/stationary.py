@@ -153,17 +153,21 @@ def obstacle(model: Model, size: int) -> None:
     model.minimize(h / 2 * sum((slope**2).sum() for slope in slopes) + h**3 * y.sum())
 
 
-def mesh(model: Model, size: int) -> None:
-    """Bounded control of -Δy + y³ = u, by linear elements on a graded mesh with shuffled nodes."""
-    count = size**2
-    numbers = np.random.RandomState(0).permutation(count).reshape(size, size)
-    points = np.empty((count, 2))
+def graded_mesh(size: int) -> tuple[Any, Any, Any]:
+    """Shuffled numbers for the nodes of a square grid, their coordinates, and the triangles."""
+    numbers = np.random.RandomState(0).permutation(size**2).reshape(size, size)
+    points = np.empty((size**2, 2))
     points[numbers.ravel()] = (np.indices((size, size)).reshape(2, -1).T / (size - 1)) ** 1.5
     a, b, c, d = (
         part.ravel()
         for part in (numbers[:-1, :-1], numbers[1:, :-1], numbers[1:, 1:], numbers[:-1, 1:])
     )
-    cells = np.r_[np.c_[a, b, c], np.c_[a, c, d]]
+    return numbers, points, np.r_[np.c_[a, b, c], np.c_[a, c, d]]
+
+
+def mesh(model: Model, size: int) -> None:
+    """Bounded control of -Δy + y³ = u, by linear elements on a graded mesh with shuffled nodes."""
+    count, (numbers, points, cells) = size**2, graded_mesh(size)
     sides = points[cells[:, [2, 0, 1]]] - points[cells[:, [1, 2, 0]]]
     areas = np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
     stiffness = np.einsum("cik,cjk->cij", sides, sides) / (4 * areas[:, None, None])

@@ -9,7 +9,7 @@ import launcher
 from launcher import ROOT
 
 STUDIES = [
-    *("cutest", "benchmark", "scaling", "mesh-independence", "tao-tutorials"),
+    *("cutest", "benchmark", "scaling", "mesh-independence", "tao-tutorials", "gallery"),
     *("tables-etr", "tables-niu-yuan", "tables-vardi"),
 ]
 
@@ -38,7 +38,9 @@ def test_a_missing_or_unknown_study_is_refused(script, arguments, message):
     assert message in run.stderr
 
 
-@pytest.mark.parametrize("name", [name for name in STUDIES if name != "tao-tutorials"])
+@pytest.mark.parametrize(
+    "name", [name for name in STUDIES if name not in ("tao-tutorials", "gallery")]
+)
 def test_a_studys_own_command_forwards_to_it(script, name):
     run = script(name, "--help")
     assert run.returncode == 0, run.stderr
