@@ -41,12 +41,17 @@ def ball(refinements: int) -> mesh.Mesh:
     if MPI.COMM_WORLD.rank == 0:
         nodes = np.vstack(points)
         cells = Delaunay(nodes).simplices.astype(np.int64)
-    element = ufl.VectorElement("Lagrange", ufl.tetrahedron, 1)
-    return mesh.create_mesh(MPI.COMM_WORLD, cells, nodes, ufl.Mesh(element))
+    if not hasattr(fem, "functionspace"):  # before FEniCSx 0.7
+        element = ufl.VectorElement("Lagrange", ufl.tetrahedron, 1)
+        return mesh.create_mesh(MPI.COMM_WORLD, cells, nodes, ufl.Mesh(element))
+    from basix.ufl import element
+
+    shape = ufl.Mesh(element("Lagrange", "tetrahedron", 1, shape=(3,)))
+    return mesh.create_mesh(MPI.COMM_WORLD, cells, x=nodes, e=shape)
 
 
 domain = ball(PETSc.Options().getInt("refinements", 1))
-space = fem.FunctionSpace(domain, ("Lagrange", 1))
+space = getattr(fem, "functionspace", fem.FunctionSpace)(domain, ("Lagrange", 1))
 y, u, v = fem.Function(space, name="y"), fem.Function(space, name="u"), ufl.TestFunction(space)
 target = fem.Function(space)
 target.interpolate(lambda x: 2 * np.exp(-6 * ((x[0] - 0.3) ** 2 + x[1] ** 2 + x[2] ** 2)))

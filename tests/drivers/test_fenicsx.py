@@ -19,7 +19,8 @@ from mpi4py import MPI
 import ptr
 
 alpha, domain = 1e-3, mesh.create_unit_square(MPI.COMM_WORLD, 12, 12)
-states, controls = (fem.FunctionSpace(domain, kind) for kind in (("Lagrange", 2), ("DG", 1)))
+space = getattr(fem, "functionspace", fem.FunctionSpace)
+states, controls = (space(domain, kind) for kind in (("Lagrange", 2), ("DG", 1)))
 y, u, v = fem.Function(states), fem.Function(controls), ufl.TestFunction(states)
 a, b = ufl.SpatialCoordinate(domain)
 s, dx = ufl.sin(np.pi * a) * ufl.sin(np.pi * b), ufl.dx(metadata={"quadrature_degree": 4})
@@ -31,7 +32,8 @@ assert ptr.check_derivatives(problem).ok
 with ptr.solve(problem) as result:
     assert result.success
     assert abs(result.objective / (alpha * np.pi**4 * (1 + 4 * alpha * np.pi**4) / 2) - 1) < 1e-3
-assert abs(y.vector.max()[1] - 2) < 1e-3 and abs(y.vector.min()[1] - 1) < 1e-7
+assert abs(domain.comm.allreduce(max(y.x.array), MPI.MAX) - 2) < 1e-3
+assert abs(domain.comm.allreduce(min(y.x.array), MPI.MIN) - 1) < 1e-7
 for wrong in (ptr.UflProblem(residual, residual, y, u), ptr.UflProblem(objective, residual, u, u)):
     try:
         ptr.solve(wrong)
