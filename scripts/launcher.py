@@ -61,6 +61,11 @@ def _open_mpi_version(name: str) -> int:
     return int(found[1]) if found else 0
 
 
+def can_yield() -> bool:
+    """Whether the ranks of a `crowded` job give up their cores while they wait."""
+    return _open_mpi_version(program()[0]) > 0
+
+
 def adds_exit_notice() -> bool:
     """Whether the launcher comments on a rank's exit status, and has no option against that."""
     return _open_mpi_version(program()[0]) >= _FIRST_WITHOUT_QUIET

@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -23,8 +24,8 @@ class Job:
 
 
 class Running:
-    def __init__(self, job: Job, env: dict[str, str]) -> None:
-        self.title, self.start = job.title, time.monotonic()
+    def __init__(self, job: Job, env: dict[str, str], cores: set[int]) -> None:
+        self.title, self.start, self.cores = job.title, time.monotonic(), cores
         self.log = tempfile.TemporaryFile("w+", errors="replace")  # noqa: SIM115
         self.process = subprocess.Popen(
             job.command,
@@ -34,6 +35,7 @@ class Running:
             text=True,
             env=env,
             start_new_session=True,
+            preexec_fn=partial(os.sched_setaffinity, 0, cores) if cores else None,
         )
 
     def poll(self, limit: float) -> int | None:
@@ -91,19 +93,33 @@ def plan(ranks: list[int], arguments: list[str]) -> list[Job]:
     return jobs
 
 
+def shares_of_cores() -> list[set[int]]:
+    """One for each job that runs at a time, or an empty one where cores cannot be assigned.
+
+    Jobs must not share a core. A rank that waits for a message gives its core away, and a busy
+    process of another job would keep that for a whole time slice, at every message.
+    """
+    if not (hasattr(os, "sched_setaffinity") and launcher.can_yield()):
+        return [set()]
+    cores = sorted(os.sched_getaffinity(0))
+    count = max(min(len(cores), 2), len(cores) // 3)
+    return [set(cores[first::count]) for first in range(count)]
+
+
 def run_all(jobs: list[Job], env: dict[str, str], limit: float) -> dict[str, int]:
-    """Two jobs at a time: start-up and the serial tests leave cores idle."""
     statuses: dict[str, int] = {}
     running: list[Running] = []
+    free = shares_of_cores()
     try:
         while jobs or running:
-            while jobs and len(running) < max(min(launcher.cores(), 2), launcher.cores() // 2):
-                running.append(Running(jobs.pop(0), env))
+            while jobs and free:
+                running.append(Running(jobs.pop(0), env, free.pop()))
             time.sleep(0.1)
             for job in list(running):
                 if (status := job.poll(limit)) is not None:
                     statuses[job.title] = status
                     running.remove(job)
+                    free.append(job.cores)
     finally:
         for job in running:
             launcher.stop(job.process)
@@ -116,7 +132,10 @@ def main() -> int:
     if settings.hide:
         hide = f"-ptr_hide_packages {settings.hide}"
         env["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {hide}".strip()
-    statuses = run_all(plan(settings.ranks, arguments), env, settings.limit)
+    with tempfile.TemporaryDirectory() as folder:
+        if env.pop("PYTHONDONTWRITEBYTECODE", None):  # each of the tests' jobs would compile ptr
+            env["PYTHONPYCACHEPREFIX"] = folder
+        statuses = run_all(plan(settings.ranks, arguments), env, settings.limit)
     if failed := [title for title, status in statuses.items() if status not in (0, NO_TESTS)]:
         print(f"scripts/test: failed: {'; '.join(failed)}", file=sys.stderr)
         return 1
