@@ -15,7 +15,7 @@ from ptr.runtime.vectors import Array, comm_of, fetch, gather_maxima, maxima
 
 _MOST_BORDER_ROWS = 32  # each costs every rank a dense column, and a product at each point
 _MOST_LOCAL_BORDER = 32  # more dense unknowns than these each serve a part of the chain alone
-_NARROW = 25  # an order with fronts this small is not worth improving
+_NARROW = 8  # with smaller fronts, the search for a better order costs more than that can save
 INDEX = PETSc.IntType
 
 

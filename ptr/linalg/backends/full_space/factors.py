@@ -26,6 +26,7 @@ _REFINEMENTS = 1  # a fresh start from such a solution gains as many digits agai
 _SHORTEST_RESTART, _LONGEST_RESTART, _BASIS_ENTRIES = 30, 200, 5e7
 _PATIENCE = 40  # iterations without a digit: with negative curvature, GMRES stagnates
 _SLOW = 25  # iterations: exact solves with the operator would have needed fewer
+_FIRST_TURN = 32  # iterations: a preconditioner that suits the problem needs fewer
 _FEWEST, _MOST = 100, 600  # iterations that one solve may take, however the costs compare
 _ANALYSIS = 2  # factorisations: what MUMPS's ordering costs, which turning to it must repay
 _REASONS = PETSc.KSP.ConvergedReason
@@ -51,7 +52,9 @@ class FullSpace(Factors):
         self._x, self._guess, self._work = (self.new_vector(self._b) for _ in range(3))
         self._debt, self._spent, self._longest = 0.0, 0, 0
         self._largest, self._recent = 0.0, [math.inf]  # residuals, since the last `factor`
-        settings: dict[str, Any] = {"ksp_max_it": int(min(max(_ANALYSIS * worth, _FEWEST), _MOST))}
+        self._most = int(min(max(_ANALYSIS * worth, _FEWEST), _MOST))
+        self._turn = _FIRST_TURN if preconditioner.operator else self._most
+        settings: dict[str, Any] = {"ksp_max_it": self._most}
         product: Product = self._preconditioned_product
         inverse, self._size = None, 0.0
         if self._definite:
@@ -83,6 +86,8 @@ class FullSpace(Factors):
             return int(_REASONS.CONVERGED_RTOL)
         if _STAGNANT * self._recent[0] < residual < _ROUNDED * self._largest:
             return int(_REASONS.DIVERGED_BREAKDOWN)
+        if iteration >= self._turn:
+            return int(_REASONS.DIVERGED_MAX_IT)
         if iteration and doubtful and residual > _USABLE * self._size:
             return int(_REASONS.DIVERGED_INDEFINITE_MAT)  # the likely cause, and a shift cures both
         return int(_REASONS.DIVERGED_MAX_IT if iteration >= most else _REASONS.ITERATING)
@@ -145,7 +150,7 @@ class FullSpace(Factors):
             solved = self._iterate(top, d, rtol)
         else:
             for refinements in range(1 + _REFINEMENTS):
-                solved = self._gmres(top, bottom, rtol, warm=self._predicted or refinements > 0)
+                solved = self._in_turns(top, bottom, rtol, warm=self._predicted or refinements > 0)
                 if solver.reason != _REASONS.DIVERGED_BREAKDOWN:
                     break
             if solved and not rough and self._is_misled(top, bottom):
@@ -164,6 +169,21 @@ class FullSpace(Factors):
         self._spent += iterations * self._preconditioner.cycles
         self._longest = max(self._longest, iterations)
         return solved
+
+    def _in_turns(self, top: PETSc.Vec, bottom: PETSc.Vec, rtol: float, *, warm: bool) -> bool:
+        """The preconditioner's two forms take turns, which double until one is enough.
+
+        That one stays, so finding it costs no more than a few of its solves.
+        """
+        while True:
+            solved = self._gmres(top, bottom, rtol, warm=warm)
+            if self._solver.reason != _REASONS.DIVERGED_MAX_IT or self._turn >= self._most:
+                return solved
+            self._preconditioner.matched ^= True
+            if self._preconditioner.matched:
+                self._turn *= 2
+            self._preconditioner.set_up(self._diagonals.shift, self._diagonals.regularisation)
+            self._longest, warm = 0, False
 
     def _gmres(self, top: PETSc.Vec, bottom: PETSc.Vec, rtol: float, *, warm: bool) -> bool:
         """Leaves the solution in `_guess`, from which a corrector or a refinement starts."""
@@ -218,6 +238,9 @@ class FullSpace(Factors):
     def tighten(self) -> bool:
         """Where factoring the whole costs little, that is the surer cure."""
         operator = self._preconditioner.operator
+        if not self._preconditioner.matched:  # that form meets rounding error sooner
+            self._preconditioner.matched, self._turn = True, self._most
+            return True
         if self.refuted or operator is None or self._worth < _FEWEST:
             return False
         self._spent = 0

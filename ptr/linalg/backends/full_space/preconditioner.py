@@ -5,7 +5,9 @@ y = h + T lambda for the states, with a diagonal T. That gives [G F'; F R], wher
 R = T G T - C + B T + T B'. The preconditioner drops R, and is then block triangular.
 
 With T = sqrt(C / G) its Schur complement is Pearson and Gondzio's, F inv(G) F'. Where G or C
-vanishes, T = 0 leaves the reduced-space preconditioner of Biros and Ghattas (2005).
+vanishes, T = 0 leaves the reduced-space preconditioner of Biros and Ghattas (2005). That one is
+also the better where no diagonal stands for C or G, as with a few controls that each act on many
+states, and where a diagonal changes the PDE's character, as it does a wave's.
 """
 
 import numpy as np
@@ -34,6 +36,7 @@ class Preconditioner(Owner):
 
     Attributes:
         operator: F and its solver, or None if there is no PDE.
+        matched: Whether the next `set_up` chooses T, or leaves it zero.
         may_be_indefinite: After `set_up`, whether W has more than a diagonal without negatives.
         weights: After `set_up`, those of a norm in which the errors of all unknowns are alike.
     """
@@ -56,6 +59,7 @@ class Preconditioner(Owner):
             controls &= ~self._side.leaves
         self.controls = self.keep(Controls(nlp, controls))
         self.operator: StateOperator | None = None
+        self.matched = True
         if pairing.count:
             numbers, sizes = entries.extended(numbers), self._state.getSizes()
             block = Block(entries, rows, numbers, (sizes, sizes), diagonal=True)
@@ -163,7 +167,9 @@ class Preconditioner(Owner):
         negative = np.minimum(operator.row_sums + feedback, 0.0) * (reach > 0) * (g > unseen)
         # A state at its bound with no control nearby would give an eigenvalue as large as G.
         faint = _FAINT * total / max(controlled, 1) * (g > _STIFF * unseen)
-        match = np.sqrt(np.maximum(reach, faint) * g + negative**2) * seen - negative
+        match = np.sqrt(faint * g)
+        if self.matched:
+            match = np.sqrt(np.maximum(reach, faint) * g + negative**2) * seen - negative
         self._t = signs * match / np.maximum(g, TINY)
         operator.set_up(match + feedback)
         response = operator.solve(np.sqrt(g + unseen), transposed=True)
