@@ -17,6 +17,9 @@ _GUARD = 1e-3  # of the other errors: a smaller mu sends the iterates into the b
 _LEAST_CENTRING = 0.05  # a trust-region step cannot follow a faster fall
 _FLOOR_FALL = 0.1  # the floor only slows mu down, as the stopping test may need more than it gives
 _SHIFTED_CENTRING = 0.5  # a shifted Hessian shortens the predictor, which then shows nothing
+# With no violation to remove, it is curvature that blocks the predictor. Were mu to follow the mean
+# upward, the barrier would outweigh the objective and carry the point away from the solution.
+_FEASIBLE_FALL = 0.5
 _JAMMED, _LONGEST_JAM = 0.1, 3  # a fraction to the boundary, and so many steps in a row below it
 _RISE, _MOST_RISES = 10, 6  # of mu after a jam; a limit on their number rules out cycles
 _NEAR_FLOOR, _SMALLEST = 3, 1e-30
@@ -124,7 +127,8 @@ class BarrierUpdate:
 
     def _choose(self, errors: BarrierErrors, factor: float) -> None:
         guard = min(errors.mean, _GUARD * max(errors.dual, errors.primal))
-        self._state.mu = max(factor * errors.mean, guard, self._state.floor)
+        wanted = min(factor * errors.mean, math.inf if errors.primal else _FEASIBLE_FALL * self.mu)
+        self._state.mu = max(wanted, guard, self._state.floor)
 
     def persist(self, archive: Archive) -> None:
         archive.fields("barrier_update", self._state)

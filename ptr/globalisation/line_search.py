@@ -16,6 +16,7 @@ _STEEPEST_RISE = 100  # of |f|: no gain in feasibility is worth more, as Newton 
 # A step that promises this many times the violation's worth is one for the objective, which must
 # then fall. Otherwise Newton's overshoots on a flat function pass as gains in feasibility.
 _SWITCH = 10
+_FAIR_GAIN = 0.4  # of the slope's promise: a parabola gains 0.5 at its minimiser, and less beyond
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,13 @@ class LineSearchSettings:
     eager_correction: Whether any rise in the violation calls for the second-order correction.
         The paper's trigger is that the objective did not rise. A correction that reverses the
         step is then dropped.
+    refinement: Whether a step for the objective, once cut, is cut on while that pays.
     """
 
     backtracks: int = 10
     dominance: bool = True
     eager_correction: bool = True
+    refinement: bool = True
 
 
 class Direction(Protocol):
@@ -73,8 +76,10 @@ class LineSearch:
         worth = max(penalty, current.y.norm()) * point.violation
         may_rise = -slope <= _SWITCH * worth
         for backtracks in range(1 if whole else 1 + self._settings.backtracks):
-            if self._try(step, alpha, penalty) <= merit + alpha * rate:
-                return alpha  # (3.17)
+            if (value := self._try(step, alpha, penalty)) <= merit + alpha * rate:  # (3.17)
+                if backtracks and self._settings.refinement and not may_rise:
+                    return self._refine(step, alpha, penalty, value, merit, slope)
+                return alpha
             if self._dominates(may_rise=may_rise):
                 self.filter.add(point.violation, point.f)
                 return alpha
@@ -85,6 +90,21 @@ class LineSearch:
                 step.undo_correction()
             alpha *= _CUT if backtracks else min(_CUT, reach / (step.d.norm() or 1.0))
         return None
+
+    def _refine(
+        self, step: Direction, alpha: float, penalty: float, value: float, old: float, slope: float
+    ) -> float:
+        """Goes on halving a length that gains too little, while the merit falls from `value`.
+
+        The first length that passes may land as far beyond the minimiser as it began before it.
+        On a function like sqrt(1 + x^2), the next Newton step is then no better.
+        """
+        while old - value < -_FAIR_GAIN * alpha * step.primal * slope:
+            if not (shorter := self._try(step, _CUT * alpha, penalty)) < value:
+                self._try(step, alpha, penalty)
+                break
+            alpha, value = _CUT * alpha, shorter
+        return alpha
 
     def _try(self, step: Direction, alpha: float, penalty: float) -> float:
         """The merit function at the trial point."""

@@ -38,7 +38,8 @@ class Radius:
     """Settings:
     most: The largest factor by which one step may enlarge it.
     cautious: Whether a rejection limits that factor, which then recovers step by step. A
-        tenfold radius that is rejected again costs an evaluation.
+        tenfold radius that is rejected again costs an evaluation. A radius that gives poor
+        steps twice is then halved too, or they would zigzag across a valley.
     """
 
     def __init__(self, most: float, *, cautious: bool = True) -> None:
@@ -64,6 +65,8 @@ class Radius:
         if ratio >= _SUCCESSFUL:
             factor = growth if ratio >= VERY_SUCCESSFUL else min(_MODEST_GROWTH, growth)
             self.set(max(factor * length, old))
+        elif self._cautious and state.steady and not rejected and length > _LONGEST_CUT * old:
+            self.set(_LONGEST_CUT * old)
         state.steady = self.value == old
 
     def contract(self, length: float, ratio: float, acceptance: float) -> None:

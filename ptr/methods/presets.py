@@ -48,7 +48,9 @@ _ETR = SqpSettings(
     gauss_newton_start=False,
 )
 _KNITRO_DIRECT = InteriorSettings(
-    line_search=LineSearchSettings(backtracks=3, dominance=False, eager_correction=False),
+    line_search=LineSearchSettings(
+        backtracks=3, dominance=False, eager_correction=False, refinement=False
+    ),
     trust_region=_MONOTONE,
     relaxation=False,
     theta=1.0,
