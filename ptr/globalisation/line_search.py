@@ -77,7 +77,12 @@ class LineSearch:
         may_rise = -slope <= _SWITCH * worth
         for backtracks in range(1 if whole else 1 + self._settings.backtracks):
             if (value := self._try(step, alpha, penalty)) <= merit + alpha * rate:  # (3.17)
-                if backtracks and self._settings.refinement and not may_rise:
+                if (
+                    (backtracks or step.primal < 1)
+                    and self._settings.refinement
+                    and not whole
+                    and not may_rise
+                ):
                     return self._refine(step, alpha, penalty, value, merit, slope)
                 return alpha
             if self._dominates(may_rise=may_rise):
