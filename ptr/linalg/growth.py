@@ -11,7 +11,8 @@ from ptr.runtime.shared_rows import sparse_part
 from ptr.runtime.sparsity import column_lengths, dense_rows, is_long, row_lengths
 from ptr.runtime.vectors import Array, comm_of, scramble, sums
 
-_SEEDS = 3  # one alone might lie in a corner, or on a variable that nothing uses
+_SEEDS = 3  # one alone might lie in a corner
+_CANDIDATES = 60  # enough even if most variables act on nothing, as controls under a mask do
 _FEWEST_STEPS, _MOST_STEPS = 4, 10  # each goes through a row, and so across two cells of a grid
 _OFFSET = 0.25  # of a step: the seed's own cell
 _CLEARLY_CHAIN, _CLEARLY_SOLID = 1.2, 2.8  # dimensions that more steps would not overturn
@@ -59,15 +60,17 @@ def is_banded(matrix: PETSc.Mat) -> bool:
 def growth(hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Growth:
     """Dense rows and columns are left out, as they would join everything. Collective."""
     comm, n = comm_of(jacobian), jacobian.getSize()[1]
-    heights = column_lengths(jacobian) + (0 if hessian is None else row_lengths(hessian))
+    couplings = 0 if hessian is None else row_lengths(hessian)
+    heights = column_lengths(jacobian) + couplings
     with Owner() as owner:
         x, y = map(owner.keep, jacobian.createVecs())
         image = owner.new_vector(x)
         columns = _weights(x, ~is_long(comm, heights))
         rows = _weights(y, ~dense_rows(jacobian))
-        seeds = np.random.default_rng(0).integers(n, size=_SEEDS) - x.getOwnershipRange()[0]
-        reached, volumes = np.zeros(len(columns), dtype=bool), [float(_SEEDS)]
-        reached[seeds[(seeds >= 0) & (seeds < len(reached))]] = True
+        y.array[:] = rows
+        jacobian.multTranspose(y, image)
+        linked = ((image.array_r != 0) | (couplings > 1)) & (columns != 0)
+        reached, volumes = _seeds(x, linked), [float(_SEEDS)]
         for steps in range(1, _MOST_STEPS + 1):
             np.multiply(columns, reached, out=x.array)
             jacobian.mult(x, y)
@@ -89,6 +92,19 @@ def growth(hessian: PETSc.Mat | None, jacobian: PETSc.Mat) -> Growth:
     shell = (volumes[-1] - volumes[-2]) / _SEEDS * sum(jacobian.getSize()) / n
     least_front = shell / _SLICES * (dimension > _GRID)
     return Growth(dimension, min(_CUT * dimension * n / radius, n), least_front)
+
+
+def _seeds(layout: PETSc.Vec, linked: Array) -> Array:
+    """A mask of a few variables, `linked` to others if such can be found. Collective."""
+    drawn = np.random.default_rng(0).integers(layout.getSize(), size=_CANDIDATES)
+    drawn -= layout.getOwnershipRange()[0]
+    mine = (drawn >= 0) & (drawn < len(linked))
+    good = np.zeros(_CANDIDATES)
+    good[mine] = linked[drawn[mine]]
+    chosen = np.argsort(-sums(comm_of(layout), good), kind="stable")[:_SEEDS]
+    mask = np.zeros(len(linked), dtype=bool)
+    mask[drawn[chosen[mine[chosen]]]] = True
+    return mask
 
 
 def _weights(vector: PETSc.Vec, kept: Array) -> Array:
