@@ -12,12 +12,14 @@ pytest_plugins = ["support.mpi_plugin"]
 def pytest_addoption(parser):
     # An option of its own, because a second -m would replace the user's.
     parser.addoption("--only", choices=["mpi", "serial"], help="the tests marked mpi, or the rest")
+    parser.addoption("--every-case", action="store_true", help="ignore the mark spread")
 
 
 def has_turn(item):
-    ranks = MPI.COMM_WORLD.size
-    spread = ranks > 1 and item.get_closest_marker("spread") and hasattr(item, "callspec")
-    return not spread or zlib.crc32(item.name.encode()) % 2 == ranks % 2
+    ranks, mark = MPI.COMM_WORLD.size, item.get_closest_marker("spread")
+    if ranks == 1 or not (mark and hasattr(item, "callspec")) or item.config.option.every_case:
+        return True
+    return zlib.crc32(item.name.encode()) % mark.kwargs.get("one_in", 2) == ranks % 2
 
 
 def pytest_collection_modifyitems(config, items):

@@ -59,6 +59,14 @@ def test_cautious_growth_recovers_step_by_step():
     assert factors == [10, 2, 4, 8, 10]
 
 
+def test_a_radius_that_gives_poor_steps_twice_is_halved():
+    radius, values = radius_of(4), []
+    for _ in range(4):
+        radius.expand(radius.value, 0.1, rejected=False)
+        values.append(radius.value)
+    assert values == [4, 2, 2, 1]
+
+
 def test_the_ratio_tends_to_one_in_the_noise():
     assert reduction_ratio(1.0, 4.0, 0.0) == 0.25
     assert reduction_ratio(-1e-20, 1e-20, 1e-15) == pytest.approx(1, abs=1e-4)

@@ -201,6 +201,38 @@ def test_a_pde_in_time_is_solved_step_by_step(side, solver):
 
 
 @pytest.mark.mpi
+def test_a_wave_gets_the_preconditioners_other_form():
+    """The matched form alone takes thousands of iterations."""
+    model, steps, side = ptr.Model(), 80, 40
+    y, u = model.variables((steps + 1, side), state=True), model.variables((steps - 1, side - 2))
+    grids.clamp(model, y, (1,))
+    model.fix(y[:2, 1:-1], np.sin(np.arange(side - 2) / 4))
+    acceleration = np.diff(y[:, 1:-1], 2, axis=0)
+    model.subject_to(acceleration + 0.5 * grids.laplace(y[1:-1], (1,)) == u / side**2)
+    model.minimize((y**2).sum() + 1e-2 * (u**2).sum())
+    with ptr.solve(model, **FORCED) as ours, ptr.solve(model, "sqp", backend="cholesky") as other:
+        assert ours.success and ours.objective == pytest.approx(other.objective, rel=1e-6)
+        assert ours.linear_iterations < 100
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("floor", [None, -3.0])
+def test_newton_steps_do_not_zigzag_towards_scherks_surface(floor):
+    model, side, half = ptr.Model(), 70, 1.3
+    line, h = np.linspace(-half, half, side, retstep=True)
+    scherk = np.log(np.cos(line) / np.cos(line)[:, None])
+    z = model.variables((side, side), lower=floor)
+    for edge in (np.s_[[0, -1]], np.s_[:, [0, -1]]):
+        model.fix(z[edge], scherk[edge])
+    p, q = (np.diff(z, axis=axis) / h for axis in (0, 1))
+    slopes = p[:, :-1] ** 2 + q[:-1] ** 2, p[:, 1:] ** 2 + q[1:] ** 2
+    model.minimize(h**2 / 2 * sum(np.sqrt(1 + slope).sum() for slope in slopes))
+    with ptr.solve(model, **FORCED) as result:
+        assert result.success and result.iterations <= 30
+        assert result[z] == pytest.approx(scherk, abs=2e-3)
+
+
+@pytest.mark.mpi
 @pytest.mark.parametrize("constrained", [False, True])
 def test_negative_curvature_is_noticed_without_the_inertia(constrained):
     """Newton's method alone would go to the maximum of the double well, at zero."""
@@ -226,6 +258,16 @@ def test_growth_tells_the_dimension(name, size, low, high):
         if problem.jacobian:
             problem.jacobian(problem.start, problem.jacobian_matrix)
         assert low <= growth(None, problem.jacobian_matrix).dimension <= high
+
+
+@pytest.mark.mpi
+def test_growth_is_not_measured_from_variables_that_act_on_nothing():
+    line = sparse.diags([-1.0, 2, -1], [-1, 0, 1], (100, 100))
+    rows = sparse.hstack([sparse.kronsum(line, line), sparse.csr_matrix((100**2, 60_000))]).tocsr()
+    n = rows.shape[1]
+    with spread(quadratic(sparse.identity(n, format="csr"), np.zeros(n), rows)) as problem:
+        problem.jacobian(problem.start, problem.jacobian_matrix)
+        assert growth(None, problem.jacobian_matrix).is_grid
 
 
 @pytest.mark.parametrize(

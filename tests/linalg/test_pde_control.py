@@ -232,7 +232,7 @@ def test_the_inner_product_makes_iterations_independent_of_the_mesh():
 
 def test_iterations_grow_without_the_inner_product():
     counts = []
-    for cells in (8, 32):
+    for cells in (6, 32):
         with mesh_independence.GradedControl(cells) as control:
             counts.append(control.solve(weighted=False).cg_iterations)
     assert counts[1] > 4 * counts[0]

@@ -40,6 +40,7 @@ def hardest(method):
     return "hs77" if method in EQUALITIES_ONLY else "hs71"
 
 
+@pytest.mark.spread(one_in=4)
 @pytest.mark.parametrize(("method", "name"), CROSSED)
 def test_published_answers(method, name):
     assert_published(solved(published(name), method), name)
@@ -95,6 +96,7 @@ SETTINGS += [("etr", "lbfgs_pairs", 1), ("vardi", "hessian", "lbfgs")]
 SETTINGS += [("vardi", "hessian", "exact")] * HAS_MUMPS
 
 
+@pytest.mark.spread(one_in=5)
 @pytest.mark.parametrize(("method", "option", "value"), SETTINGS)
 def test_every_value_of_every_option_reaches_the_solution(method, option, value):
     """test_option_effects.py checks that each one does what it says."""

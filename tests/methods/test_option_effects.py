@@ -7,10 +7,7 @@ from itertools import combinations, pairwise
 import numpy as np
 import pytest
 
-import ptr
 from launcher import ROOT
-from ptr import problems
-from ptr.linalg.backends import basis
 from ptr.runtime.options import Options
 from support.whole_problems import HAS_MUMPS, WORLD, chain, formulas, nearest, published, solved
 
@@ -20,6 +17,7 @@ CHOICES = {option.name: option.metadata["choices"] for option in fields(Options)
 TESTED = set()
 # Options whose effect needs files or processes, and a test that sees it.
 ELSEWHERE = {
+    "basis_change": "methods/test_published.py",
     "checkpoint": "solver/test_restarts.py",
     "restart": "solver/test_restarts.py",
     "error_timeout": "runtime/test_abort.py",
@@ -74,14 +72,6 @@ def test_each_value_takes_another_path_to_a_solution(option):
     assert all(differ(a, b) for a, b in combinations(outcomes, 2))
 
 
-def test_heuristic_ii_saves_evaluations_on_dtoc6_as_in_table_5_4():
-    counts = []
-    for rule in ("heuristic", "simple"):
-        with ptr.solve(problems.build("DTOC6", 101), "etr", penalty_rule=rule) as result:
-            counts.append(result.function_evaluations)
-    assert counts[0] < counts[1]
-
-
 def test_differences_cost_gradients_in_place_of_hessians():
     exact, differences = (
         solved(published("hs77"), hessian=h, second_order="no") for h in ("exact", "differences")
@@ -120,17 +110,6 @@ def test_the_unscaled_iteration_saves_solves_with_the_gram_matrix():
     whole = published("hs77")
     scaled, unscaled = (solved(whole, "etr", null_space=kind) for kind in ("basis", "unscaled"))
     assert unscaled.success and unscaled.linear_iterations < scaled.linear_iterations
-
-
-@sees("basis_change")
-def test_heuristic_i_chooses_fewer_bases_than_always_as_in_table_5_3(monkeypatch):
-    """On ORTHREGC the paper chooses 1, 4 and 15."""
-    chosen, choose = [], basis.choose_basis
-    monkeypatch.setattr(basis, "choose_basis", lambda j: chosen.append(rule) or choose(j))
-    for rule in ("never", "heuristic", "always"):
-        with ptr.solve(problems.build("ORTHREGC", 100), "etr", basis_change=rule) as result:
-            assert result.success
-    assert 1 == chosen.count("never") < chosen.count("heuristic") < chosen.count("always")
 
 
 FAR = nearest(np.full(4, 1e3))

@@ -9,7 +9,9 @@ from itertools import pairwise
 import pytest
 
 import ptr
+from ptr import problems
 from ptr.globalisation.barrier_update import BarrierUpdate
+from ptr.linalg.backends import basis
 from ptr.methods.barrier_trust_region import BarrierTrustRegion
 from ptr.problems.cutest import S2mpj
 from studies.scoring import lalee, lalee_runs
@@ -40,6 +42,24 @@ def test_etr_against_table_5_5():
     outcomes = [lalee_runs.solve(row["problem"], lalee.settings(row)[0]) for row in rows]
     assert len(rows) == 28 and all(outcome.solved for outcome in outcomes)
     assert_alike([(o.functions, int(r["functions"])) for o, r in zip(outcomes, rows, strict=True)])
+
+
+def test_heuristic_ii_saves_evaluations_on_dtoc6_as_in_table_5_4():
+    counts = []
+    for rule in ("heuristic", "simple"):
+        with ptr.solve(problems.build("DTOC6", 101), "etr", penalty_rule=rule) as result:
+            counts.append(result.function_evaluations)
+    assert counts[0] < counts[1]
+
+
+def test_heuristic_i_chooses_fewer_bases_than_always_as_in_table_5_3(monkeypatch):
+    """On ORTHREGC the paper chooses 1, 4 and 15."""
+    chosen, choose = [], basis.choose_basis
+    monkeypatch.setattr(basis, "choose_basis", lambda j: chosen.append(rule) or choose(j))
+    for rule in ("never", "heuristic", "always"):
+        with ptr.solve(problems.build("ORTHREGC", 100), "etr", basis_change=rule) as result:
+            assert result.success
+    assert 1 == chosen.count("never") < chosen.count("heuristic") < chosen.count("always")
 
 
 def test_vardi_against_his_table():
