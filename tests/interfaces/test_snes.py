@@ -22,6 +22,7 @@ TARGET = np.ravel([np.ones(POINTS), np.zeros(POINTS)], "F")
 FORCING = sparse.kron(sparse.eye(POINTS), [[-(H**2)], [0]], "csr")
 
 
+@functools.cache
 def operator(points, wind):
     """Two coupled fields in one dimension, the first of which the wind carries."""
     h, second = 1 / (points + 1), sparse.diags([-1.0, 2, -1], [-1, 0, 1], (points, points))
@@ -58,7 +59,7 @@ def fill(matrix, whole):
 
 
 class Code(Owner):
-    """Its Jacobian's callback serves any level of its grid."""
+    """Its callbacks serve any level of its grid."""
 
     def __init__(self, wind=0):
         self.wind, keep = wind, self.keep
@@ -76,8 +77,9 @@ class Code(Owner):
         return self.keep(PETSc.Mat().createAIJ((left.getSizes(), right.getSizes()), nnz=(2, 2)))
 
     def residual(self, _, y, out):
-        y, u = gather(y), gather(self.u)
-        scatter(operator(POINTS, self.wind) @ y + H**2 * y**3 + FORCING @ u, out)
+        y, points = gather(y), y.getSize() // 2
+        forcing = FORCING @ gather(self.u) if points == POINTS else 0
+        scatter(operator(points, self.wind) @ y + y**3 / (points + 1) ** 2 + forcing, out)
 
     def jacobian(self, _, y, matrix, __):
         y, points = gather(y), y.getSize() // 2

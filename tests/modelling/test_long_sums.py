@@ -139,7 +139,7 @@ def budgeted(model, rows, side):
         (2, True, {"kkt": "general"}),
         (2, True, {"kkt": "full-space"}),
         (2, True, {"method": "interior-cg", "hessian": "lbfgs"}),
-        (2, True, {"method": "auglag", "size_switches": "lowered"}),
+        (2, False, {"method": "auglag", "size_switches": "lowered"}),
         (2, False, {}),
         (2, False, {"backend": "cholesky", "hessian": "differences"}),
         (1, False, {"method": "etr"}),

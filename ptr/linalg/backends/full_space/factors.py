@@ -29,6 +29,8 @@ _SLOW = 25  # iterations: exact solves with the operator would have needed fewer
 _FIRST_TURN = 32  # iterations: a preconditioner that suits the problem needs fewer
 _FEWEST, _MOST = 100, 600  # iterations that one solve may take, however the costs compare
 _ANALYSIS = 2  # factorisations: what MUMPS's ordering costs, which turning to it must repay
+_RENAMED = (3, 26)  # this PETSc warns of the older name of an option
+_ORTHOGONALISER = "orthogonalization" if PETSc.Sys.getVersion() >= _RENAMED else "gmres"
 _REASONS = PETSc.KSP.ConvergedReason
 _INDEFINITE = (_REASONS.DIVERGED_INDEFINITE_MAT, _REASONS.DIVERGED_INDEFINITE_PC)
 
@@ -65,7 +67,7 @@ class FullSpace(Factors):
             restart = int(np.clip(fitting, _SHORTEST_RESTART, _LONGEST_RESTART))
             settings |= {"ksp_type": "gmres", "ksp_gmres_restart": restart, "pc_type": "none"}
             # Active bounds give eigenvalues up to 1e8, at which one pass loses orthogonality.
-            settings["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
+            settings[f"ksp_{_ORTHOGONALISER}_cgs_refinement_type"] = "refine_ifneeded"
         self._solver = self.keep(Krylov(nlp.run, "full_space_", settings, preconditioner=inverse))
         self._solver.set_up(self.keep(shell(self._b, self._b, product)))
         if not self._definite:
@@ -179,7 +181,7 @@ class FullSpace(Factors):
             solved = self._gmres(top, bottom, rtol, warm=warm)
             if self._solver.reason != _REASONS.DIVERGED_MAX_IT or self._turn >= self._most:
                 return solved
-            self._preconditioner.matched ^= True
+            self._preconditioner.change_form()
             if self._preconditioner.matched:
                 self._turn *= 2
             self._preconditioner.set_up(self._diagonals.shift, self._diagonals.regularisation)
@@ -239,7 +241,8 @@ class FullSpace(Factors):
         """Where factoring the whole costs little, that is the surer cure."""
         operator = self._preconditioner.operator
         if not self._preconditioner.matched:  # that form meets rounding error sooner
-            self._preconditioner.matched, self._turn = True, self._most
+            self._preconditioner.change_form()
+            self._turn = self._most
             return True
         if self.refuted or operator is None or self._worth < _FEWEST:
             return False

@@ -36,7 +36,7 @@ class Preconditioner(Owner):
 
     Attributes:
         operator: F and its solver, or None if there is no PDE.
-        matched: Whether the next `set_up` chooses T, or leaves it zero.
+        matched: Whether T matches the Schur complement. Otherwise it is zero but at stiff states.
         may_be_indefinite: After `set_up`, whether W has more than a diagonal without negatives.
         weights: After `set_up`, those of a norm in which the errors of all unknowns are alike.
     """
@@ -189,6 +189,10 @@ class Preconditioner(Owner):
     def cycles(self) -> int:
         """In each solve with F."""
         return self.operator.cycles if self.operator else 1
+
+    def change_form(self) -> None:
+        """From the matched one to that of the reduced space, or back. `set_up` must follow."""
+        self.matched = not self.matched
 
     def add_cycle(self) -> None:
         """A large G magnifies the error of those solves. Boundary control is slow regardless."""
