@@ -23,7 +23,8 @@ _MOST_COMPONENTS = 8  # at a node: a longer second axis is time, or a direction 
 _LEAST_SHARE = 0.05  # of all variables: a smaller mesh does not decide the partition
 _MOST_NEIGHBOURS = 1000  # uses of nodes in one row: more are a sum over the mesh
 _SMALL_CUT = 0.05  # of the edges: slabs that cut fewer are as good as a partitioner's parts
-_PARTITIONERS = ("parmetis", "ptscotch")
+# Debian's PT-Scotch fails on some ranks under 64-bit indices, and leaves the others waiting.
+_PARTITIONERS = ("parmetis", "ptscotch") if PETSc.IntType is np.int32 else ("parmetis",)
 _PREFIX, _THREADS = "ptr_mesh_", "SCOTCH_PTHREAD_NUMBER"
 Edges = tuple[Array, Array]
 
@@ -99,6 +100,7 @@ def _space(comm: MPI.Intracomm, edges: Edges, nodal: dict[Variable, int]) -> Spa
     low, high = np.divmod(np.unique(np.minimum(*edges) * count + np.maximum(*edges)), count)
     edges = np.r_[low, high], np.r_[high, low]
     kind = next(filter(PETSc.Sys.hasExternalPackage, _PARTITIONERS), None)
+    kind = PETSc.Options(_PREFIX).getString("mat_partitioning_type", "") or kind
     if kind and comm.size > 1:
         own = _partitioned(comm, edges, count, kind)
     else:
