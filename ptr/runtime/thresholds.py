@@ -50,10 +50,10 @@ class Thresholds:
         1000, "variables", "CG runs to full accuracy, which costs little", "Forcing terms stop it"
     )
     general_kkt: float = _switch(
-        2000,
+        999,
         "variables plus constraints",
         "MUMPS factors every KKT matrix, and pivots",
-        "A chain is factored stage by stage. Without MUMPS, `discrete_problem` takes its place",
+        "A chain is factored stage by stage",
     )
     second_order: float = _switch(
         5000,

@@ -25,8 +25,8 @@ _LARGEST_GATHERED = 5_000_000  # unknowns, which take about 2 GB on the first ra
 
 def may_be_chain(run: Run, n: int, m: int) -> bool:
     """Whether the options and the problem's size leave it to the sparsity."""
-    least = run.thresholds.general_kkt if run.has("mumps") else run.thresholds.discrete_problem
-    if run.options.kkt == "auto" and (n + m <= least or is_kkt_solver_given(run)):
+    small = n + m <= run.thresholds.general_kkt
+    if run.options.kkt == "auto" and (small or is_kkt_solver_given(run)):
         return False
     return run.options.kkt in ("auto", "chain") and m <= n and is_readable()
 
