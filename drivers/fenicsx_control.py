@@ -42,8 +42,8 @@ def ball(refinements: int) -> mesh.Mesh:
         nodes = np.vstack(points)
         cells = Delaunay(nodes).simplices.astype(np.int64)
     if not hasattr(fem, "functionspace"):  # before FEniCSx 0.7
-        element = ufl.VectorElement("Lagrange", ufl.tetrahedron, 1)
-        return mesh.create_mesh(MPI.COMM_WORLD, cells, nodes, ufl.Mesh(element))
+        shape = ufl.Mesh(ufl.VectorElement("Lagrange", ufl.tetrahedron, 1))
+        return mesh.create_mesh(MPI.COMM_WORLD, cells, nodes, shape)
     from basix.ufl import element
 
     shape = ufl.Mesh(element("Lagrange", "tetrahedron", 1, shape=(3,)))

@@ -44,8 +44,10 @@ for wrong in (ptr.UflProblem(residual, residual, y, u), ptr.UflProblem(objective
 
 
 @pytest.fixture(autouse=True)
-def fenicsx():
+def fenicsx(tmp_path):
     """Debian's lies beside the one petsc4py that it was built for."""
+    # On meshes this small, optimising the forms' C takes longer than it saves.
+    (tmp_path / "dolfinx_jit_parameters.json").write_text('{"cffi_extra_compile_args": ["-O0"]}')
     found = find_spec("dolfinx")
     if (
         not found
