@@ -68,6 +68,7 @@ def checkpointing(folder, ranks, *words):
         env=launcher.environment(),
         stdin=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
+        text=True,
         start_new_session=True,
     ) as job:
         try:
@@ -104,7 +105,8 @@ def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(folder):
                 before = manifest(folder)
                 wait_until(lambda before=before: manifest(folder) != before, job)
             send(folder, rank, number)
-            assert (job.communicate(timeout=60)[1], job.returncode) == (b"", 1)
+            errors = job.communicate(timeout=60)[1].splitlines(keepends=True)
+            assert ("".join(launcher.without_exit_notice(errors)), job.returncode) == ("", 1)
         assert record(folder)["status"] == "interrupted"
         iterations.append(record(folder)["iterations"])
     assert iterations == sorted(set(iterations))
