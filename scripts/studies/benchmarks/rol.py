@@ -20,7 +20,7 @@ from studies.benchmarks.worker import Record, Stopwatch, forget_peak_memory, pea
 
 COMM = PETSc.COMM_WORLD.tompi4py()
 # Of the residuals' root mean square: about the loosest that give the answer's sixth digit.
-TOLERANCES = {"rol-sqp": 1e-5, "rol-auglag": 5e-7}
+TOLERANCES = {"rol-sqp": 1e-5, "rol-auglag": 1e-7}
 SETTINGS: dict[str, Any] = {
     "rol-sqp": {
         "Type": "Composite Step",
