@@ -25,6 +25,10 @@ class Attribute:
     def __bool__(self) -> bool:
         return bool(self._assignments)
 
+    @property
+    def assignments(self) -> list[tuple[Map, Expression]]:
+        return list(self._assignments.values())
+
     def assign(self, at: Map, value: Expression) -> None:
         self._assignments.pop(at.key, None)  # a loop of re-solves must not pile them up
         self._assignments[at.key] = at, value
@@ -62,6 +66,14 @@ class Constraint:
     limits: tuple[Expression, Expression] | None = field(repr=False)
     terms: list[Term] = field(repr=False)
     scale: Expression | None = field(default=None, repr=False)
+
+
+class Objective(NamedTuple):
+    """What is minimised. The sense is -1 if that is the negative of what the user maximises."""
+
+    body: Expression
+    terms: list[Term]
+    sense: int
 
 
 class Block(NamedTuple):

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ptr.modelling.compiled import CompiledModel
-from ptr.modelling.declarations import Constraint, Declaration, check_limits, entry_name
+from ptr.modelling.declarations import Constraint, Declaration, Objective, check_limits, entry_name
 from ptr.modelling.language.expressions import Expression
 from ptr.modelling.language.nodes import (
     Comparison,
@@ -25,8 +25,8 @@ from ptr.modelling.language.nodes import (
 )
 from ptr.modelling.language.subscripts import common_shape, within
 from ptr.modelling.maps import Map, Shape
+from ptr.modelling.statement import require_same_model
 from ptr.modelling.terms import terms_of
-from ptr.modelling.translation import Term
 from ptr.runtime.errors import InputError
 from ptr.runtime.indices import check_count
 
@@ -35,7 +35,8 @@ class Model:
     """A problem stated in array expressions, for `ptr.solve`, which derives and partitions it.
 
     Every rank makes the same calls with the same data, but no call is collective: the ranks first
-    communicate in the solve. A model can be changed and solved again.
+    communicate in the solve, which refuses models that differ. A model can be changed and solved
+    again.
 
     Values, such as bounds and starts, are numbers, arrays or expressions without variables. They
     broadcast, they are copied when given, and the latest assignment to an entry holds.
@@ -50,11 +51,10 @@ class Model:
         if not isinstance(self.comm, MPI.Intracomm):
             raise InputError(f"comm must be an MPI or PETSc communicator: got {comm!r}")
         self._declarations: dict[Variable, Declaration] = {}
-        self._objective: list[Term] | None = None
+        self._objective: Objective | None = None
         self._constraints: list[Constraint] = []
         self._parameters: list[Parameter] = []
         self._size = self._rows = 0
-        self._sense = 1
 
     def variables(
         self,
@@ -199,7 +199,7 @@ class Model:
     def _set_objective(self, objective: Expression, sense: int) -> None:
         if objective.size != 1:
             raise InputError(f"the objective has shape {objective.shape}: sum it with ptr.sum")
-        self._objective, self._sense = terms_of(objective.sum()), sense
+        self._objective = Objective(objective, terms_of(objective.sum()), sense)
 
     def subject_to(self, *comparisons: Any, name: str | None = None, scale: Any = None) -> Any:
         """Adds a constraint for each entry of each comparison. Not collective.
@@ -229,14 +229,13 @@ class Model:
 
     def _compile(self) -> CompiledModel:
         """Collective."""
-        if not self._declarations:
-            raise InputError("the model has no variables")
-        outline = hash((*(one.shape for one in self._declarations), self._rows))
-        if len(set(self.comm.allgather(outline))) > 1:
-            raise InputError("the ranks stated different models: each must state the whole model")
         declarations = list(self._declarations.values())
-        functions = self._objective, self._constraints
-        return CompiledModel(self.comm, declarations, *functions, self._parameters, self._sense)
+        require_same_model(self.comm, declarations, self._objective, self._constraints)
+        if not declarations:
+            raise InputError("the model has no variables")
+        _, terms, sense = self._objective or (None, None, 1)
+        functions = terms, self._constraints
+        return CompiledModel(self.comm, declarations, *functions, self._parameters, sense)
 
     def _own(self, value: Any) -> Expression:
         expression = as_expression(value)

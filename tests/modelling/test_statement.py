@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pytest
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import ptr
@@ -159,12 +158,4 @@ def test_too_many_nonzeros_are_refused_before_allocating():
     x = model.variables(10**6)
     model.minimize(ptr.sum((x[:, None] - x) ** 2))
     with pytest.raises(ptr.InputError, match="nonzeros of the Hessian"):
-        model._compile()
-
-
-@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="needs several ranks")
-def test_ranks_must_state_the_same_model():
-    model = ptr.Model()
-    model.variables(1 + MPI.COMM_WORLD.rank)
-    with pytest.raises(ptr.InputError, match="different models"):
         model._compile()

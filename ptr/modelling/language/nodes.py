@@ -72,8 +72,12 @@ class Data(Expression):
 class Constant(Data):
     def __init__(self, values: Array) -> None:
         super().__init__(values)
-        distinct = tuple(slice(None if stride else 1) for stride in values.strides)
-        self.values = np.array(values[distinct], dtype=float)  # the caller may reuse its array
+        self.values = np.array(distinct(values), dtype=float)  # the caller may reuse its array
+
+
+def distinct(values: Array) -> Array:
+    """An array without the repetitions that broadcasting gave it."""
+    return values[tuple(slice(None if stride else 1) for stride in values.strides)]
 
 
 class Parameter(Data):

@@ -1,5 +1,6 @@
 """Smooth functions from tables of values."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -54,13 +55,22 @@ def _spline(knots: Any, values: Any, *, level: bool) -> Spline:
     return Spline.through(axes, values, level=level)
 
 
+@dataclass(frozen=True, eq=False)
+class _Polygon:
+    knots: Array
+    values: Array
+    __name__ = "interp"
+
+    def __call__(self, x: Any) -> Any:
+        return np.interp(x, self.knots, self.values)
+
+
 @implements()
 def interp(x: Any, xp: Any, fp: Any) -> Expression:
     """On variables it is a spline, since straight pieces have kinks. On data it is NumPy's."""
     x, fp = as_expression(x), as_expression(fp)
     if x.model is None and isinstance(fp, Constant):
-        knots, values = _numbers(xp), _numbers(fp)
-        return apply(lambda at: np.interp(at, knots, values), x)
+        return apply(_Polygon(_numbers(xp), _numbers(fp)), x)
     if isinstance(fp, Constant):
         return apply(_spline(xp, fp, level=True), x)
     if not isinstance(x, Constant):
