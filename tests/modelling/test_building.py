@@ -119,7 +119,7 @@ def test_a_loop_of_single_shooting_is_one_term():
         state = state + 0.1 * (u - np.sin(state))
         cost = cost + state**2 + u**2
     model.minimize(cost)
-    assert len(model._objective) == 1
+    assert len(model._objective.terms) == 1
     assert ptr.check_derivatives(model)
 
 
