@@ -25,7 +25,8 @@ def boxes_for(ranks, model):
     )
     box = tuple(range(axis.min(), axis.max() + 1) for axis in np.nonzero(lower != upper))
     rows = [term for constraint in model._constraints for term in constraint.terms]
-    space = grid_space(ranks, variable, box, model._objective or [], rows)
+    objective = model._objective.terms if model._objective else []
+    space = grid_space(ranks, variable, box, objective, rows)
     if space is None:
         return None
     axes = [line.axis for line in space.positions[variable].indices]
