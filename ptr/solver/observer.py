@@ -14,6 +14,8 @@ from ptr.solver import restart
 from ptr.solver.supervisor import Supervisor
 
 Callback = Callable[[Progress, PETSc.Vec], object]
+# Any true answer of a callback interrupts the solve. A front end's may name another of these ends.
+_ENDS = (None, Status.STALLED, Status.ITERATION_LIMIT, Status.INTERRUPTED)
 
 
 class Observer(Owner):
@@ -27,19 +29,21 @@ class Observer(Owner):
     def __call__(self, supervisor: Supervisor) -> Status | None:
         """Collective. The clock and signals differ between ranks, so all take the largest."""
         run, options, progress = self._run, self._run.options, self._record(supervisor)
-        stop = False
+        end = None
         if self._callback is not None:
             problem, x = supervisor.user.problem, supervisor.phase.point.x
             with Owner() as owner:
                 x = owner.keep(problem._exported(x)) if problem._reordered else x
                 with run.team.together():
-                    stop = bool(self._callback(progress, x))
-        asked, seconds = maxima(run.comm, [stop or self._requests.received, run.seconds])
+                    if answer := self._callback(progress, x):
+                        end = next((e for e in _ENDS if e is answer), Status.INTERRUPTED)
+        end = Status.INTERRUPTED if self._requests.received else end
+        asked, seconds = maxima(run.comm, [_ENDS.index(end), run.seconds])
         if options.checkpoint and seconds - self._saved_at >= options.checkpoint_interval:
             self.save(supervisor)
             self._saved_at = seconds
         if asked:
-            return Status.INTERRUPTED
+            return _ENDS[int(asked)]
         return Status.TIME_LIMIT if seconds >= options.time_limit else None
 
     def _record(self, supervisor: Supervisor) -> Progress:

@@ -10,11 +10,14 @@ from petsc4py import PETSc
 from ptr.interfaces.derivative_check.probes import Claim, Probe, bisect, restrict, uneven
 from ptr.interfaces.derivative_check.report import Mismatch, Report
 from ptr.interfaces.derivative_check.subject import Subject
+from ptr.interfaces.scipy.blocks import numbers
 from ptr.model.checks import check_petsc
 from ptr.model.problem import Problem
+from ptr.runtime.agreement import require_same
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
+from ptr.runtime.team import together
 from ptr.runtime.vectors import Array, comm_of, dots, smallest, sums
 
 _SIGMA = 0.75  # not 1, so that a Hessian that ignores sigma is caught
@@ -23,6 +26,10 @@ _ERROR_MARGIN = 100  # times their stated error, for derivatives that are differ
 _TESTS_PER_LEVEL = 8  # for each wrong column: bisection needs 2, and false leads take more
 _SUM_ROUNDING = 1e-12  # relative; the two products add the same terms in different orders
 _MULTIPLIER_SEED, _LEFT_SEED, _RIGHT_SEED = 4, 5, 6  # unlike the probes', for independent vectors
+_PARTS = (
+    *("objective", "gradient", "constraints", "constraint_vector", "jacobian", "jacobian_matrix"),
+    *("hessian", "hessian_matrix", "hessian_product", "derivative_error"),
+)
 
 
 def check_derivatives(
@@ -44,22 +51,34 @@ def check_derivatives(
         A `Report`, the same on every rank, which is true if the derivatives passed.
     """
     check_petsc()
-    if not 0 <= tol < 1 or not isinstance(limit, int | np.integer) or limit < 1:
-        raise InputError("tol must lie in [0, 1), and limit must be a positive whole number")
     with Owner() as owner:
         if not isinstance(problem, Problem):
             if not hasattr(problem, "_compile"):
                 raise InputError(f"expected a ptr.Problem or a ptr.Model, not {problem!r:.80}")
             problem = problem._compile()
             owner.keep(_Finisher(problem))
+        x = _read_arguments(problem, x, tol, limit)
         if problem._reordered and x is not None:
             if not isinstance(x, PETSc.Vec):
-                own = np.array(x, dtype=float).ravel()
+                own = x.ravel()
                 x = owner.keep(PETSc.Vec().createWithArray(own, comm=comm_of(problem.start)))
             x, _ = problem._imported(x, None, owner)
         subject = owner.keep(Subject(problem, x))
         tolerance = max(tol, _ERROR_MARGIN * problem.derivative_error)
         return owner.keep(_Checker(subject, tolerance, limit)).run()
+
+
+def _read_arguments(problem: Problem, x: Any, tol: float, limit: int) -> PETSc.Vec | Array | None:
+    """Gives x. Whatever chooses the next collective call must be the same on all ranks."""
+    comm = comm_of(problem.start)
+    with together(comm):
+        if not 0 <= tol < 1 or not isinstance(limit, int | np.integer) or limit < 1:
+            raise InputError("tol must lie in [0, 1), and limit must be a positive whole number")
+        x = x if x is None or isinstance(x, PETSc.Vec) else numbers(x, "x")
+    given = {"`tol`": tol, "`limit`": limit, "the type of `x`": type(x).__name__}
+    given |= {f"the problem's `{name}`": getattr(problem, name) for name in _PARTS}
+    require_same(comm, given)
+    return x
 
 
 class _Finisher:

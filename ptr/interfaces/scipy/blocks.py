@@ -16,6 +16,7 @@ from ptr.runtime.thresholds import DENSIFIED_OPERATOR
 from ptr.runtime.vectors import Array, comm_of, gather, scatter
 
 _PATTERNS_KEPT = 3  # the problem holds the first, and the solver the last but one
+_IMAGINARY_ROUNDING = 1e3  # units in the last place that a long complex sum may leave behind
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,18 @@ class Block:
     weight: float = 1.0
 
 
-def numbers(value: Any, label: str) -> Array:
-    """A real array of our own. A complex value, as from a negative number's root, is NaN."""
+def numbers(value: Any, label: str, size: float = 1.0) -> Array:
+    """A real array of our own. A complex value, as from a negative number's root, is NaN.
+
+    An imaginary part is dropped if it is the rounding error of the largest entry, or of `size`,
+    which stands for the terms that may have cancelled.
+    """
     try:
         array = np.asarray(value)
         if array.dtype.kind == "c":
-            return np.where(array.imag == 0, array.real, np.nan)
+            largest = np.abs(array.real).max(where=np.isfinite(array), initial=size)
+            rounding = _IMAGINARY_ROUNDING * np.finfo(array.dtype).eps * largest
+            return np.where(np.abs(array.imag) <= rounding, array.real, np.nan).astype(float)
         if array.dtype.kind != "O" or all(item is not None for item in array.flat):
             return array.astype(float)
     except (TypeError, ValueError):

@@ -58,7 +58,7 @@ def parabola(near: Array, far: Array, rise_near: Array, rise_far: Array) -> tupl
 class Differences:
     """The entries of a Jacobian. Columns that share no row are perturbed together.
 
-    The column of a fixed variable is zero, since it cannot be perturbed.
+    The columns of fixed variables are left out, since no step in them stays inside the bounds.
 
     Attributes:
         noise, level: Each row's error and size, as of the last `three_point`.
@@ -79,6 +79,7 @@ class Differences:
         rows, columns = pattern or np.indices((height, width)).reshape(2, -1)
         free = (box.lower < box.upper)[columns]
         self.rows, self.columns = rows[free], columns[free]
+        self._left_out = rows[~free], columns[~free]
         self._group = _colour(self.rows, self.columns, width) if pattern else np.arange(width)
         self._sizes = np.zeros(width) if box.sizes is None else box.sizes.copy()
         self._largest, self._terms, self._measured = np.zeros((3, height))
@@ -164,6 +165,33 @@ class Differences:
         moved, entries = x + 1j * _COMPLEX_STEP, np.arange(len(self.rows))
         slopes: Array = self._values(x, moved, entries).imag / _COMPLEX_STEP
         return slopes
+
+    def across_bounds(self, x: Array, value: Array, precision: float) -> tuple[Array, Array, Array]:
+        """The rows, columns and slopes that were left out, by steps beyond the fixed values.
+
+        The function never promised to work there. Where it fails on both sides, a slope is NaN.
+        """
+
+        def tolerant(point: Array) -> Array:
+            try:
+                return self._function(point)
+            except Exception:
+                return np.full(len(value), np.nan)
+
+        rows, columns = self._left_out
+        slopes = np.full(len(rows), np.nan)
+        # Upwards first, which suits a size that is fixed at zero, and a count that is truncated.
+        for side in (np.inf, -np.inf):
+            if (todo := np.isnan(slopes)).any():
+                far = x.copy()
+                far[columns[todo]] = side
+                box = Box(np.minimum(x, far), np.maximum(x, far), self._box.sizes)
+                pattern = rows[todo], columns[todo]
+                beyond = Differences(tolerant, box, len(value), pattern, self._relative_step)
+                with np.errstate(all="ignore"):
+                    found = beyond.three_point(x, value, precision)
+                slopes[todo] = np.where(np.isfinite(found), found, np.nan)
+        return rows, columns, slopes
 
     def _values(self, x: Array, moved: Array, entries: Array) -> Array:
         """Each entry's row of the function, with its column's group of variables moved."""

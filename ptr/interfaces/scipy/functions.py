@@ -49,27 +49,42 @@ class Counted:
     def __init__(self, function: Any, args: Any, label: str) -> None:
         if not callable(function):
             raise InputError(f"{label} must be callable, not {function!r:.80}")
-        self._function, self._args, self.calls = function, args, 0
+        self._function, self.args, self.calls = function, args, 0
         self.precision = EPSILON
+        self._terms: float | None = None
 
     def __call__(self, *arrays: Array) -> Any:
         self.calls += 1
-        value = self._function(*(array.copy() for array in arrays), *self._args)
+        value = self._function(*(array.copy() for array in arrays), *self.args)
         kind = getattr(value, "dtype", None)
-        if isinstance(kind, np.dtype) and kind.kind == "f":
+        if isinstance(kind, np.dtype) and kind.kind in "fc":
             self.precision = max(EPSILON, float(np.finfo(kind).eps) / 2)
         return value
+
+    def real(self, value: Any, label: str) -> Array:
+        """A value that it returned, as real numbers.
+
+        If it computes in complex numbers, its first value tells the size of its terms, whose
+        rounding error stays in the imaginary part when the real part vanishes.
+        """
+        array = numbers(value, f"the value of {label}", self._terms or 1.0)
+        if self._terms is None:
+            sizes = np.abs(array) if np.iscomplexobj(value) else np.zeros(0)
+            self._terms = float(sizes.max(where=np.isfinite(sizes), initial=1.0))
+        return array
 
 
 class Function:
     """A function with `size` rows. Its matrices are `Entries`, or large operators.
 
     Attributes:
+        label: How messages call it.
         value, jacobian: Functions of x.
         hessian: A function of x and the rows' weights (of x alone for the objective), or None.
         approximation: The value of the option `hessian` that the user's `hess` stands for.
         error: The relative error of the Jacobian, for values without noise.
         differences: What finds the Jacobian, if that takes real steps.
+        fixed_columns: A function of x for the columns that differences leave out, or None.
     """
 
     linear = False
@@ -78,20 +93,30 @@ class Function:
     differences: Differences | None = None
     approximation: str | None = None
     hessian: Call | None = None
+    fixed_columns: Call | None = None
+    label: str
+    fun: Counted
     value: Call
     jacobian: Call
     lower: Array
     upper: Array
     size: int
 
+    def form(self) -> dict[str, Any]:
+        """What decides the solver's path, and so must be the same on all ranks."""
+        return {
+            f"the form of the first derivatives of {self.label}": (self.differenced, self.error),
+            f"the form of the Hessian of {self.label}": (self.hessian, self.approximation),
+        }
+
     def _rows(self, value: Any, x: Array, label: str) -> Array:
-        array = np.asarray(value) if np.iscomplexobj(x) else numbers(value, f"the value of {label}")
+        array = np.asarray(value) if np.iscomplexobj(x) else self.fun.real(value, label)
         if array.size != self.size or array.squeeze().ndim > 1:
             wanted = "one number" if self.size == 1 else f"{self.size} numbers"
             raise InputError(f"{label} must return {wanted}, not an array of shape {array.shape}")
         return array.ravel()
 
-    def _difference(self, differences: Differences, fun: Counted, scheme: Any, label: str) -> None:
+    def _difference(self, differences: Differences, scheme: Any, label: str) -> None:
         if scheme is not None and scheme is not False and not _is_scheme(scheme):
             raise InputError(f"{label} must be callable or one of {_SCHEMES}, not {scheme!r:.80}")
 
@@ -100,13 +125,18 @@ class Function:
             slopes = (
                 differences.complex_step(x)
                 if exact
-                else differences.three_point(x, self.value(x), fun.precision)
+                else differences.three_point(x, self.value(x), self.fun.precision)
             )
             kept = slopes != 0
             rows, columns = differences.rows[kept], differences.columns[kept]
             return Entries((self.size, len(x)), rows, columns, slopes[kept])
 
+        def fixed_columns(x: Array) -> Entries:
+            found = differences.across_bounds(x, self.value(x), self.fun.precision)
+            return Entries((self.size, len(x)), *found)
+
         self.jacobian, self.differenced = remembered(jacobian, 2), True
+        self.fixed_columns = fixed_columns
         if scheme != "cs":
             self.error, self.differences = ERROR, differences
 
@@ -148,7 +178,7 @@ class _Product:
 class Objective(Function):
     """`fun` with its derivatives, and the counts that the result reports."""
 
-    size = 1
+    label, size = "fun", 1
 
     def __init__(self, fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, box: Box) -> None:
         self.fun = Counted(fun, args, "fun")
@@ -166,7 +196,7 @@ class Objective(Function):
             self.jacobian = _matrix_function(self.first, (1, width), "jac", 2)
         else:
             self.value = remembered(self._value, _POINTS_KEPT)
-            self._difference(Differences(self._value, box, 1), self.fun, jac, "jac")
+            self._difference(Differences(self._value, box, 1), jac, "jac")
         self.approximation = _approximation(hess, "hess")
         if callable(hess):
             self.second = Counted(hess, args, "hess")
@@ -195,7 +225,7 @@ class Linear(Function):
     linear = True
 
     def __init__(self, given: Any, width: int, label: str) -> None:
-        self.size = given.A.shape[0]
+        self.label, self.size = label, given.A.shape[0]
         matrix = read_matrix(given.A, (self.size, width), f"{label}.A")
         self.value, self.jacobian = matrix.matvec, lambda x: matrix
         self.lower, self.upper = limits(given.lb, given.ub, self.size, label)
@@ -205,8 +235,9 @@ class Nonlinear(Function):
     """A `NonlinearConstraint`."""
 
     def __init__(self, given: Any, args: Any, start: Array, box: Box, label: str) -> None:
-        fun, width, name = Counted(given.fun, args, f"{label}.fun"), len(start), f"{label}.fun"
-        raw = remembered(lambda x: numbers(fun(x), f"the value of {name}"), _POINTS_KEPT)
+        self.label, width, name = label, len(start), f"{label}.fun"
+        self.fun = fun = Counted(given.fun, args, name)
+        raw = remembered(lambda x: fun.real(fun(x), name), _POINTS_KEPT)
         # The solver may move the start, so a call there is wasted if the limits tell the size.
         self.size = max(np.size(given.lb), np.size(given.ub))
         if self.size == 1:
@@ -222,7 +253,7 @@ class Nonlinear(Function):
             differences = Differences(
                 lambda x: self._rows(fun(x), x, name), box, self.size, pattern, step
             )
-            self._difference(differences, fun, given.jac, f"{label}.jac")
+            self._difference(differences, given.jac, f"{label}.jac")
         if callable(given.hess):
             hess = Counted(given.hess, args, f"{label}.hess")
             self.hessian = _matrix_function(hess, (width, width), f"{label}.hess")

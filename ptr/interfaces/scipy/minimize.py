@@ -3,13 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ptr.interfaces.scipy.options import Request, read_request
+from ptr.interfaces.scipy.options import Request, common_arguments, read_request
 from ptr.interfaces.scipy.refinement import refine
-from ptr.interfaces.scipy.replicated import ReplicatedProblem, build_problem
+from ptr.interfaces.scipy.replicated import ReplicatedProblem, build_problem, read_comm
 from ptr.interfaces.scipy.results import Reporter
 from ptr.interfaces.scipy.watch import Watch
+from ptr.runtime.agreement import require_same
 from ptr.runtime.resources import Owner
-from ptr.runtime.status import Status
+from ptr.runtime.team import together
 from ptr.runtime.vectors import EPSILON
 from ptr.solver.solve import solve
 
@@ -31,7 +32,7 @@ def minimize(
     """Minimises `fun` as `scipy.optimize.minimize` does, by one of ptr's methods.
 
     Each rank solves alone, unless `options` holds a `comm`, on which the call is then collective.
-    No function is called outside the bounds.
+    The solve calls no function outside the bounds.
 
     Args:
         fun: The objective, `fun(x, *args)`.
@@ -48,7 +49,8 @@ def minimize(
         tol: The tolerance. One below ptr's default is tried for, and a note says if it was not met.
             With one of ptr's methods named it is ptr's option `tol`, which must be met.
         callback: `callback(x)`, `callback(intermediate_result)` or `callback(x, state)`, after
-            each iteration. Returning True or raising `StopIteration` ends the solve.
+            each iteration. Raising `StopIteration` ends the solve. So does returning True, except
+            with those of SciPy's methods that ignore it, which are all but `trust-constr`.
         options: `comm`, the typical sizes `x_scale` and `constraint_scale`, any of ptr's options,
             and those of SciPy's methods. The last are translated, or ignored with an
             `OptimizeWarning`.
@@ -60,7 +62,11 @@ def minimize(
     Raises:
         InputError: If an argument or an option cannot be used.
     """
-    request = read_request(None if method is scipy_method else method, tol, options)
+    method = None if method is scipy_method else method
+    comm = read_comm(options.get("comm") if isinstance(options, Mapping) else None)
+    with together(comm):
+        request = read_request(method, tol, options)
+    require_same(comm, common_arguments(method, tol, options), rounding=True)
     settings = request.settings
     with build_problem(
         *(fun, x0, args),
@@ -73,7 +79,8 @@ def minimize(
     ) as problem:
         if settings.get("hessian") is None:
             settings["hessian"] = problem.approximation
-        request.warn(differenced=problem.derivative_error > EPSILON)
+        with together(comm):  # one rank may have turned warnings into errors
+            request.warn(differenced=problem.derivative_error > EPSILON)
         return _run(problem, request, callback, bounded=bounds is not None)
 
 
@@ -84,9 +91,7 @@ def _run(problem: ReplicatedProblem, request: Request, callback: Any, *, bounded
         result = owner.keep(solve(problem, callback=watch, **request.settings))
         if result.success and request.aim is not None and not watch.stopped:
             result = owner.keep(refine(problem, result, request.aim, watch, request.settings))
-        if result.status is Status.INTERRUPTED and watch.exhausted and not watch.stopped:
-            result.status = Status.ITERATION_LIMIT
-            result.message = "The limit on function evaluations was reached."
+        watch.explain(result)
         result.notes[:0] = request.notes
         found = reporter.result(result)
     if request.return_all:

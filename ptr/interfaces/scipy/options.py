@@ -38,6 +38,8 @@ _WITHOUT_MEANING = {
     *("initial_simplex", "maxCGit", "max_trust_radius", "maxls", "mesg_num", "minfev", "norm"),
     *("offset", "rescale", "scale", "sparse_jacobian", "stepmx", "subproblem_maxiter", "workers"),
 }
+# These only add to what a rank prints or returns, so ranks may differ in them.
+_PERSONAL = ("disp", "iprint", "verbose", "monitor", "converged_reason", "view", "return_all")
 _SUMMARY, _ITERATIONS = 1, 2  # the levels of `verbose`, and of SLSQP's `iprint`
 
 
@@ -98,6 +100,13 @@ def read_request(method: Any, tol: Any, options: Mapping[str, Any] | None) -> Re
         else:
             request.settings[name] = value  # `solve` refuses a misspelt one, with a suggestion
     return request
+
+
+def common_arguments(method: Any, tol: Any, options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """What all ranks must be given alike, under the names by which messages call it."""
+    shared = {name: value for name, value in (options or {}).items() if name not in _PERSONAL}
+    named = {f"the option `{name}`": value for name, value in shared.items() if value is not None}
+    return {"`method`": str(method or "auto").lower(), "`tol`": tol, **named}
 
 
 def _take(given: dict[str, Any], name: str) -> Any:

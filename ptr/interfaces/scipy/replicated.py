@@ -10,10 +10,13 @@ from petsc4py import PETSc
 
 from ptr.interfaces.scipy.blocks import Block, BlockMatrix, numbers
 from ptr.interfaces.scipy.bounds import read_bounds
+from ptr.interfaces.scipy.copies import Copies
 from ptr.interfaces.scipy.differences import Box
 from ptr.interfaces.scipy.functions import Function, Objective, read_constraints
+from ptr.interfaces.scipy.roughness import generic_direction
 from ptr.model.noise import Noise
 from ptr.model.problem import Problem
+from ptr.runtime.agreement import require_same
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
 from ptr.runtime.team import Team, together
@@ -25,6 +28,7 @@ class ReplicatedProblem(Problem, Owner):
     """Its vectors and matrices are distributed. `destroy` or `with` frees them.
 
     Attributes:
+        parts: The constraints that have rows, with their spans.
         spans: The rows of c that each constraint has.
         approximation: The value of the option `hessian` that the arguments stand for, if any.
     """
@@ -41,10 +45,10 @@ class ReplicatedProblem(Problem, Owner):
         """Collective."""
         ends = np.cumsum([0, *(part.size for part in parts)]).tolist()
         self.spans = [slice(*ends[k : k + 2]) for k in range(len(parts))]
-        self._parts = [(p, span) for p, span in zip(parts, self.spans, strict=True) if p.size]
+        self.parts = [(p, span) for p, span in zip(parts, self.spans, strict=True) if p.size]
         self.cost, self.box, self._comm = cost, box, comm
-        self._team = self.keep(Team(comm))
-        curved = [cost, *(part for part, _ in self._parts if not part.linear)]
+        self._team, self._copies = self.keep(Team(comm)), Copies(comm)
+        curved = [cost, *(part for part, _ in self.parts if not part.linear)]
         self.approximation = next((f.approximation for f in curved if f.approximation), None)
         super().__init__(
             self._vector(start),
@@ -56,7 +60,7 @@ class ReplicatedProblem(Problem, Owner):
             derivative_error=max(function.error for function in curved),
         )
         try:
-            if self._parts:
+            if self.parts:
                 self._add_constraints(start)
                 if constraint_scale is not None:
                     self.constraint_scale = self._vector(constraint_scale)
@@ -68,7 +72,7 @@ class ReplicatedProblem(Problem, Owner):
 
     def _noise(self) -> Noise | None:
         own = self.cost.differences
-        parts = [(part.differences, span) for part, span in self._parts if part.differences]
+        parts = [(part.differences, span) for part, span in self.parts if part.differences]
         if own is None and not parts:
             return None
         mine, width = slice(*self.start.getOwnershipRange()), self.start.getSize()
@@ -103,7 +107,7 @@ class ReplicatedProblem(Problem, Owner):
         return vector
 
     def _add_constraints(self, start: Array) -> None:
-        parts = [part for part, _ in self._parts]
+        parts = [part for part, _ in self.parts]
         self.constraints = self._constraints
         self.constraint_lower = rows = self._vector(np.concatenate([p.lower for p in parts]))
         self.constraint_upper = self._vector(np.concatenate([p.upper for p in parts]))
@@ -113,13 +117,8 @@ class ReplicatedProblem(Problem, Owner):
         self.jacobian = None if all(part.linear for part in parts) else self._jacobian
         # Only a large problem's matrix can be a shell, and only a call tells whether it is.
         large = len(start) > DENSIFIED_OPERATOR
-        with self._team.together():
-            blocks = [
-                Block(part.jacobian(start), span.start)
-                for part, span in self._parts
-                if part.linear or (large and not part.differenced)
-            ]
-        self.jacobian_matrix = self._jacobians.fill(blocks)
+        known = [(p, span) for p, span in self.parts if p.linear or (large and not p.differenced)]
+        self.jacobian_matrix = self._jacobians.fill(self._jacobian_blocks(start, known))
 
     def _add_hessian(self, start: Array, rows: int) -> None:
         self._hessians = self.keep(BlockMatrix(self.start, self.start, self._team))
@@ -130,37 +129,55 @@ class ReplicatedProblem(Problem, Owner):
     def _objective(self, x: PETSc.Vec) -> float:
         point = self.whole(x)
         with self._team.together():
-            return float(self.cost.value(point)[0])
+            value = self.cost.value(point)
+        self._copies.compare("value", [(self.cost, value)])
+        return float(value[0])
 
     def _gradient(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         point = self.whole(x)
         with self._team.together():
-            scatter(self.cost.gradient(point), out)
+            gradient = self.cost.gradient(point)
+        self._copies.compare("gradient", [(self.cost, gradient)])
+        scatter(gradient, out)
 
     def _constraints(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         point = self.whole(x)
         with self._team.together():
-            scatter(np.concatenate([part.value(point) for part, _ in self._parts]), out)
+            values = [(part, part.value(point)) for part, _ in self.parts]
+        self._copies.compare("value", values)
+        scatter(np.concatenate([value for _, value in values]), out)
 
     def _jacobian(self, x: PETSc.Vec, _: PETSc.Mat) -> PETSc.Mat:
         point = self.whole(x)
+        return self._jacobians.fill(self._jacobian_blocks(point, self.parts))
+
+    def _jacobian_blocks(self, x: Array, parts: list[tuple[Function, slice]]) -> list[Block]:
         with self._team.together():
-            blocks = [Block(part.jacobian(point), span.start) for part, span in self._parts]
-        return self._jacobians.fill(blocks)
+            blocks = [(part, Block(part.jacobian(x), span.start)) for part, span in parts]
+        return self._compared("Jacobian", blocks)
+
+    def _compared(self, what: str, blocks: list[tuple[Function, Block]]) -> list[Block]:
+        """Matrices are compared by one product, as operators offer no more."""
+        if self._comm.size > 1:
+            v = generic_direction(self.start.getSize())
+            with self._team.together():
+                products = [(f, np.ravel(block.matrix.matvec(v.copy()))) for f, block in blocks]
+            self._copies.compare(what, products)
+        return [block for _, block in blocks]
 
     def _hessian(self, x: PETSc.Vec, sigma: float, y: PETSc.Vec, _: PETSc.Mat) -> PETSc.Mat:
-        weights = gather(y) if self._parts else np.zeros(0)
+        weights = gather(y) if self.parts else np.zeros(0)
         return self._hessians.fill(self._hessian_blocks(self.whole(x), sigma, weights))
 
     def _hessian_blocks(self, x: Array, sigma: float, y: Array) -> list[Block]:
-        blocks = []
+        blocks: list[tuple[Function, Block]] = []
         with self._team.together():
             if sigma != 0 and self.cost.hessian:
-                blocks.append(Block(self.cost.hessian(x), weight=sigma))
-            for part, span in self._parts:
+                blocks.append((self.cost, Block(self.cost.hessian(x), weight=sigma)))
+            for part, span in self.parts:
                 if part.hessian and y[span].any():
-                    blocks.append(Block(part.hessian(x, y[span])))
-        return blocks
+                    blocks.append((part, Block(part.hessian(x, y[span]))))
+        return self._compared("Hessian", blocks)
 
 
 def build_problem(
@@ -178,10 +195,7 @@ def build_problem(
     constraint_scale: Any = None,
 ) -> ReplicatedProblem:
     """The problem that `minimize`'s arguments state. Collective on `comm`, by default COMM_SELF."""
-    comm = MPI.COMM_SELF if comm is None else comm
-    comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
-    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
-        raise InputError(f"comm must be a communicator of mpi4py or PETSc, not {comm!r:.80}")
+    comm = read_comm(comm)
     with together(comm):
         start = np.atleast_1d(numbers(x0, "x0"))
         if start.ndim != 1 or not start.size:
@@ -190,15 +204,29 @@ def build_problem(
             )
         box = read_bounds(bounds, len(start))
         box = replace(box, sizes=_read_scale(x_scale, len(start), "x_scale"))
-        start = box.clip(start)
+        start = box.clip(given := start)
         for index in np.flatnonzero(~np.isfinite(start)):
             raise InputError(f"x0[{index}] is {start[index]}")
+    stated = {"x0": given, "bounds": (box.lower, box.upper), "x_scale": box.sizes}
+    require_same(comm, {f"`{name}`": value for name, value in stated.items()}, rounding=True)
+    start, box = comm.bcast((start, box))  # the functions must get the very same points
+    with together(comm):
         cost = Objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp, box)
         parts = read_constraints(constraints, start, box)
         sizes = _read_scale(constraint_scale, sum(p.size for p in parts), "constraint_scale")
-    if len(set(comm.allgather((len(start), *(part.size for part in parts))))) > 1:
-        raise InputError("every rank of comm must be given the same problem, but the sizes differ")
+    forms = cost.form() | {"the number of constraints": len(parts), "`constraint_scale`": sizes}
+    for part in parts:
+        forms |= {part.label: (part.linear, part.lower, part.upper), **part.form()}
+    require_same(comm, forms, rounding=True)
     return ReplicatedProblem(cost, parts, start, box, comm, sizes)
+
+
+def read_comm(comm: Any) -> MPI.Intracomm:
+    comm = MPI.COMM_SELF if comm is None else comm
+    comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise InputError(f"comm must be a communicator of mpi4py or PETSc, not {comm!r:.80}")
+    return comm
 
 
 def _read_scale(given: Any, length: int, label: str) -> Array | None:

@@ -37,7 +37,10 @@ class Reporter:
 
     def result(self, result: Result) -> Any:
         problem, y, z = self._problem, gather(result.multipliers), gather(result.bound_multipliers)
-        gradient = self._gradient(result.x)
+        gradient, notes = self._gradient(result.x), list(result.notes)
+        residual = gradient + self._forces(result) + z if self._trust_constr else None
+        if result.success:
+            self._add_fixed(result.x, y, gradient, z, notes)
         found = self._shared(result, result.x, result.iterations, result.gradient_evaluations)
         found.update(
             jac=gradient,
@@ -46,7 +49,7 @@ class Reporter:
             status=list(Status).index(result.status),
             reason=str(result.status),
             message=result.message,
-            notes=result.notes,
+            notes=notes,
             tr_radius=result.history[-1].radius,
             v=[y[span] for span in problem.spans],
             bound_multipliers=z,
@@ -57,9 +60,27 @@ class Reporter:
                 status=_TRUST_CONSTR_STATUS.get(result.status, _TRUST_CONSTR_FAILURE),
                 v=found.v + [z.copy()] * self._bounded,
                 constr=self._values(result.x),
-                lagrangian_grad=gradient + self._forces(result) + z,
+                lagrangian_grad=residual,
             )
         return found
+
+    def _add_fixed(self, x: PETSc.Vec, y: Array, g: Array, z: Array, notes: list[str]) -> None:
+        """Completes g and z by the slopes in fixed variables, which the solve did without."""
+        problem, point = self._problem, self._problem.whole(x)
+        weighted = [(problem.cost, np.ones(1)), *((part, y[span]) for part, span in problem.parts)]
+        unknown = np.zeros(len(point), dtype=bool)
+        with together(comm_of(x)):
+            for function, weights in weighted:
+                if function.fixed_columns is not None and weights.any():
+                    force = function.fixed_columns(point).rmatvec(weights)
+                    unknown |= np.isnan(force)
+                    z -= (force := np.nan_to_num(force))
+                    g += force if function is problem.cost else 0.0
+        if unknown.any():
+            notes.append(
+                f"a function fails beside the fixed x[{unknown.argmax()}], so its slope there"
+                " counts as 0 in `jac` and `bound_multipliers`"
+            )
 
     def _shared(self, at: Progress | Result, x: PETSc.Vec, iterations: int, gradients: int) -> Any:
         cost = self._problem.cost

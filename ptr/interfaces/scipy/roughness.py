@@ -16,6 +16,11 @@ _BOUND = 2.0  # standard deviations, for an error that is seldom exceeded
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples never repeat, so no two variables move alike
 
 
+def generic_direction(length: int) -> Array:
+    """Entries between 1/2 and 1, with no pattern that a function could share."""
+    return (1 + np.arange(1, length + 1) * _GOLDEN % 1) / 2
+
+
 def measure_noise(
     function: Callable[[Array], Array], x: Array, value: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
@@ -23,8 +28,7 @@ def measure_noise(
     noise, variation = np.zeros((2, len(value)))
     open_rows = np.isfinite(value)
     room = np.maximum(upper - x, x - lower)
-    direction = (1 + np.arange(1, len(x) + 1) * _GOLDEN % 1) / 2
-    direction *= np.where(upper - x < x - lower, -1, 1)
+    direction = generic_direction(len(x)) * np.where(upper - x < x - lower, -1, 1)
     for relative, absolute in _SPACINGS:
         step = direction * np.minimum(np.where(x == 0, absolute, relative * abs(x)), room / _POINTS)
         table = np.array([value, *(function(x + k * step) for k in range(1, _POINTS))])
