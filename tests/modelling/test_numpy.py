@@ -81,7 +81,7 @@ def test_an_idiom_has_numpys_values_and_their_derivatives(text):
         ("np.clip(x, 0, 1)", "numpy.clip.*bounds"),
         ("np.sort(x)", "numpy.sort.*after the solve"),
         ("np.linalg.norm(x, 1)", "order 1 is not smooth"),
-        ("np.linalg.inv(x.reshape(2, 2))", "numpy.inv.*A @ z == b"),
+        ("np.linalg.inv(x.reshape(2, 2))", "numpy.linalg.inv.*A @ z == b"),
         ("np.fft.fft(x)", "numpy.fft"),
         ("np.histogram(x)", "numpy.histogram is not available"),
         ("special.gamma(x)", "gamma is not available"),

@@ -34,6 +34,10 @@ def _operator(name: str, *, reflected: bool = False) -> Callable[..., Any]:
     return method
 
 
+def _both_ways(name: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    return _operator(name), _operator(name, reflected=True)
+
+
 def _method(name: str) -> Callable[..., Any]:
     def method(self: Expression, *arguments: Any, **keywords: Any) -> Any:
         return protocol.call(name, self, *arguments, **keywords)
@@ -53,7 +57,7 @@ class Expression:
     """
 
     __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves the operator to us
-    dtype = np.dtype(float)
+    dtype: np.dtype = np.dtype(float)  # data may also stand for integers or truth values
 
     def __init__(self, shape: Shape, *operands: Expression) -> None:
         self.shape, self.operands = shape, operands
@@ -92,9 +96,9 @@ class Expression:
         """As for an array. Not collective."""
         return protocol.call("transpose", self, axes[0] if len(axes) == 1 else axes or None)
 
-    def reshape(self, *shape: Any, order: str = "C") -> Expression:
+    def reshape(self, *shape: Any, **keywords: Any) -> Expression:
         """As for an array. Not collective."""
-        return protocol.call("reshape", self, shape[0] if len(shape) == 1 else shape, order)
+        return protocol.call("reshape", self, shape[0] if len(shape) == 1 else shape, **keywords)
 
     def between(self, lower: Any, upper: Any) -> Any:
         """The comparison lower <= self <= upper, for `Model.subject_to`. Not collective.
@@ -109,19 +113,23 @@ class Expression:
     cumsum, cumprod, dot, trace = map(_method, ("cumsum", "cumprod", "dot", "trace"))
     ravel, flatten, copy, squeeze = map(_method, ("ravel", "ravel", "copy", "squeeze"))
     swapaxes, diagonal, repeat, take = map(_method, ("swapaxes", "diagonal", "repeat", "take"))
-    max, min, clip, round = map(_method, ("max", "min", "clip", "round"))
+    max, min, clip, round, astype = map(_method, ("max", "min", "clip", "round", "astype"))
 
-    __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
-    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", reflected=True)
-    __mul__, __rmul__ = _operator("star"), _operator("star", reflected=True)
-    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", reflected=True)
-    __pow__, __rpow__ = _operator("power"), _operator("power", reflected=True)
-    __matmul__, __rmatmul__ = _operator("matmul"), _operator("matmul", reflected=True)
-    __mod__, __floordiv__ = _operator("remainder"), _operator("floor_divide")
-    __and__ = __rand__ = _operator("logical_and")
-    __or__ = __ror__ = _operator("logical_or")
+    __add__, __radd__ = _both_ways("add")
+    __sub__, __rsub__ = _both_ways("subtract")
+    __mul__, __rmul__ = _both_ways("star")
+    __truediv__, __rtruediv__ = _both_ways("divide")
+    __pow__, __rpow__ = _both_ways("double_star")
+    __matmul__, __rmatmul__ = _both_ways("matmul")
+    __mod__, __rmod__ = _both_ways("remainder")
+    __floordiv__, __rfloordiv__ = _both_ways("floor_divide")
+    __lshift__, __rlshift__ = _both_ways("left_shift")
+    __rshift__, __rrshift__ = _both_ways("right_shift")
+    __and__ = __rand__ = _operator("bitwise_and")
+    __or__ = __ror__ = _operator("bitwise_or")
+    __xor__ = __rxor__ = _operator("bitwise_xor")
     __neg__, __pos__ = _operator("negative"), _operator("positive")
-    __abs__, __invert__ = _operator("absolute"), _operator("logical_not")
+    __abs__, __invert__ = _operator("absolute"), _operator("invert")
     __le__, __ge__ = _operator("less_equal"), _operator("greater_equal")
     __lt__, __gt__ = _operator("less"), _operator("greater")
     __eq__, __ne__ = _operator("equal"), _operator("not_equal")  # type: ignore[assignment]
@@ -188,7 +196,10 @@ class Expression:
         return protocol.call("ufunc", ufunc, *operands, **extra)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
-        return protocol.call(function.__name__, *arguments, **keywords)
+        name = function.__name__
+        if np.__dict__.get(name) is not function:  # np.linalg.trace is not np.trace
+            name = f"{function.__module__.removeprefix('numpy.')}.{name}".removeprefix("numpy.")
+        return protocol.call(name, *arguments, **keywords)
 
     def __repr__(self) -> str:
         return f"<ptr expression of shape {self.shape}>"

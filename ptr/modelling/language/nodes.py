@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass
 from math import prod
@@ -23,6 +23,17 @@ MOST_COMPONENTS = 20  # of a state. A longer axis runs over points
 # Stencils of stencils, as in explicit time steps, read ever more entries. After so many, and so
 # many operations in a row, each further one reads an auxiliary variable.
 _MOST_STENCILS, _FEWEST_OPERATIONS = 5, 20
+# What data may stand for. Where two kinds meet, the later one holds.
+_DTYPES = BOOL, INTEGER, UNSIGNED, FLOAT = tuple(map(np.dtype, "?qQd"))
+
+
+def held_as(dtype: np.dtype) -> np.dtype:
+    """The widest type of the same kind."""
+    return {"b": BOOL, "i": INTEGER, "u": UNSIGNED}.get(dtype.kind, FLOAT)
+
+
+def promoted(*operands: Expression, least: np.dtype = BOOL) -> np.dtype:
+    return max(least, *(operand.dtype for operand in operands), key=_DTYPES.index)
 
 
 class Variable(Expression):
@@ -66,7 +77,7 @@ class Data(Expression):
 
     def __init__(self, values: Array) -> None:
         super().__init__(values.shape)
-        self.values = values
+        self.values, self.dtype = values, held_as(values.dtype)
 
 
 class Constant(Data):
@@ -89,7 +100,8 @@ class Parameter(Data):
 
     def __init__(self, value: Any, name: str) -> None:
         self.name = name
-        super().__init__(self._checked(value))
+        super().__init__(self._checked(value := as_expression(value)))
+        self.dtype = BOOL if value.dtype == BOOL else FLOAT  # a 0 may well give way to 0.5
 
     @property
     def value(self) -> Array:
@@ -116,6 +128,8 @@ class Parameter(Data):
 class Coordinate(Expression):
     """The position along one axis."""
 
+    dtype = INTEGER
+
     def __init__(self, shape: Shape, axis: int) -> None:
         super().__init__(shape)
         self.axis = axis
@@ -125,6 +139,7 @@ class View(Expression):
     at: Map
 
     def __init__(self, operand: Expression, at: Map) -> None:
+        self.dtype = operand.dtype
         if isinstance(operand, View):
             at = operand.at.on(at)
             operand.operands[0].uses += 1
@@ -136,6 +151,20 @@ class View(Expression):
             nested = self.stencils > _MOST_STENCILS and self.height > _FEWEST_OPERATIONS
             if nested and operand.lifted is None:
                 lift(operand)
+
+
+class Matrix(View):
+    """Computed from a `np.matrix`, so that `*` and `**` on it are those of matrices."""
+
+
+def is_matrix(value: Any) -> bool:
+    return isinstance(value, (np.matrix, Matrix))
+
+
+def like_matrix(result: Expression, operands: Iterable[Any]) -> Expression:
+    if len(result.shape) == 2 and any(map(is_matrix, operands)):
+        return Matrix(result, Map.identity(result.shape))
+    return result
 
 
 def _is_stencil(at: Map, shape: Shape) -> bool:
@@ -156,6 +185,8 @@ class Operation(Expression):
         what = f"the operands of {function.__name__}"
         super().__init__(common_shape(what, *shapes), *operands)
         self.function, self.count = function, len(operands)
+        if self.model is None and function in (np.add, np.multiply):
+            self.dtype = promoted(*operands, least=INTEGER)
         if _is_addition(self) and _is_addition(first := operands[0]):
             assert isinstance(first, Operation)
             self.count += first.count - 1
@@ -184,6 +215,7 @@ class Join(Expression):
             raise InputError(f"cannot join the shapes {shapes} along axis {axis}")
         self.axis, self._ends = axis, np.cumsum([0, *(one.shape[axis] for one in operands)])
         super().__init__(replaced(operands[0].shape, axis, int(self._ends[-1])), *operands)
+        self.dtype = promoted(*operands)
 
     def pieces(self, at: Map) -> Iterator[tuple[Map, Expression, Map]]:
         """For each operand that `at` reaches: a map into its box, the operand, and one into it."""
@@ -204,7 +236,7 @@ class Sum(Expression):
         self.axes, self.lengths = axes, tuple(operand.shape[axis] for axis in axes)
         super().__init__(tuple(operand.shape[axis] for axis in self.kept), operand)
         self.longest_sum = max(self.longest_sum, 1.0) * max(prod(self.lengths), 1)
-        self.shared = shared
+        self.shared, self.dtype = shared, promoted(operand, least=INTEGER)
 
     def spread(self, at: Map) -> tuple[Map, Map]:
         """From `at`'s box with the summed axes appended: to that box, and into the operand."""
@@ -237,7 +269,7 @@ class Scan(Expression):
 
     def __init__(self, function: np.ufunc, operand: Expression, axis: int) -> None:
         super().__init__(operand.shape, operand)
-        self.function, self.axis = function, axis
+        self.function, self.axis, self.dtype = function, axis, promoted(operand, least=INTEGER)
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,6 +286,7 @@ class Comparison:
 class Mask(Operation):
     """A comparison of data. It is 1 where that holds, and can also serve as a constraint."""
 
+    dtype = BOOL
     comparison: Comparison | None = None
 
 
@@ -263,7 +296,7 @@ def apply(function: Callable[..., Any], *operands: Any) -> Expression:
 
 def as_expression(value: Any) -> Expression:
     if isinstance(value, Expression):
-        return value
+        return View(value, Map.identity(value.shape)) if type(value) is Matrix else value
     if isinstance(value, Comparison):
         raise InputError(
             "a condition on variables is not smooth. np.where takes one on data, and"

@@ -10,13 +10,15 @@ from ptr.modelling.language.nodes import (
     Comparison,
     Mask,
     View,
-    apply,
     as_expression,
+    is_matrix,
     is_sparse,
+    like_matrix,
 )
 from ptr.modelling.language.products import matmul
 from ptr.modelling.language.protocol import implements
 from ptr.modelling.language.subscripts import common_shape, subscript
+from ptr.modelling.language.ufuncs import ufunc
 from ptr.modelling.maps import Map
 from ptr.runtime.errors import InputError
 
@@ -25,30 +27,49 @@ _SENSES = {np.less_equal: -1, np.equal: 0, np.greater_equal: 1}
 
 @implements("subscript")
 def _entries(expression: Expression, key: Any) -> Expression:
-    return View(expression, subscript(key, expression.shape))
+    return like_matrix(View(expression, subscript(key, expression.shape)), [expression])
 
 
 @implements()
 def subtract(left: Any, right: Any) -> Expression:
-    return apply(np.add, left, negative(right))
+    return ufunc(np.add, left, negative(right))
 
 
 @implements()
 def negative(operand: Any) -> Expression:
-    return apply(np.multiply, -1, operand)
+    return ufunc(np.multiply, -1, operand)
 
 
-@implements("positive", "conjugate", "real", "copy")
+@implements("positive", "real", "copy")
 def _unchanged(operand: Expression) -> Expression:
     return operand
 
 
 @implements()
+def conjugate(operand: Expression) -> Expression:
+    return ufunc(np.conjugate, operand) if operand.model is None else operand
+
+
+@implements()
 def star(left: Any, right: Any) -> Expression:
-    """`*`, which for SciPy's older matrices is their product."""
+    """`*`, which for NumPy's matrices and SciPy's older ones is their product."""
     if any(is_sparse(side) and type(side).__name__.endswith("_matrix") for side in (left, right)):
         return matmul(left, right)
-    return apply(np.multiply, left, right)
+    if is_matrix(left) or is_matrix(right):
+        sides = as_expression(left), as_expression(right)
+        if all(side.ndim for side in sides):
+            if any(side.ndim > 2 for side in sides):
+                raise InputError("a numpy.matrix cannot multiply a stack by *: write @")
+            return like_matrix(matmul(*map(np.atleast_2d, sides)), (left, right))
+    return ufunc(np.multiply, left, right)
+
+
+@implements()
+def double_star(base: Any, exponent: Any) -> Expression:
+    """`**`, which for NumPy's square matrices is a repeated product."""
+    if is_matrix(base) and base.shape[0] == base.shape[1] > 1:
+        raise InputError("** on a numpy.matrix is ambiguous: write @ or np.power")
+    return ufunc(np.power, base, exponent)
 
 
 @implements()
@@ -87,7 +108,5 @@ def _constraint(sense: int, left: Expression, right: Expression) -> Comparison:
     return between(left, right, np.inf) if sense > 0 else between(left, -np.inf, right)
 
 
-for _name in ("add", "multiply", "divide", "power"):
-    implements(_name)(partial(apply, getattr(np, _name)))
 for _name in ("less_equal", "equal", "greater_equal", "less", "greater", "not_equal"):
     implements(_name)(partial(_compare, getattr(np, _name)))

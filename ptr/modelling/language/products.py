@@ -10,19 +10,24 @@ import numpy as np
 from ptr.modelling.language.expressions import Expression
 from ptr.modelling.language.nodes import (
     LONGEST_UNROLLED,
+    Operation,
     ScatterAdd,
     View,
     as_expression,
     is_sparse,
+    like_matrix,
 )
-from ptr.modelling.language.protocol import implements, refuse
+from ptr.modelling.language.protocol import call, implements, refuse
 from ptr.modelling.language.shaping import ravel, reshape, stack
 from ptr.modelling.language.subscripts import checked_axis
+from ptr.modelling.language.ufuncs import astype
 from ptr.modelling.language.values import values_at
 from ptr.modelling.maps import Line, Map
 from ptr.runtime.errors import InputError
 
 _MOST_PADDING = 3  # times the entries: a sparse matrix's rows are filled up to one length below it
+# Before NumPy 2, a right side with one axis fewer than the matrices is a stack of vectors.
+_STACKED_VECTORS = np.lib.NumpyVersion(np.__version__) < "2.0.0"
 Labels = Sequence[Hashable]
 
 
@@ -30,19 +35,26 @@ def _mismatch(left: Any, right: Any) -> InputError:
     return InputError(f"the operands of @ have shapes {left.shape} and {right.shape}")
 
 
-@implements()
+def _summed(products: Expression, axis: Any) -> Expression:
+    """In NumPy's products, a sum of truth values says whether any holds."""
+    return astype(products.sum(axis), products.dtype)
+
+
+@implements("matmul", "linalg.matmul")
 def matmul(left: Any, right: Any) -> Expression:
     if is_sparse(left):
         return _sparse_product(left, as_expression(right))
     if is_sparse(right):
         return _sparse_product(right.T, as_expression(left).T).T
-    left, right = as_expression(left), as_expression(right)
+    given = left, right
+    left, right = map(as_expression, given)
     if not (left.ndim and right.ndim and left.shape[-1] == right.shape[-min(right.ndim, 2)]):
         raise _mismatch(left, right)
     if right.ndim == 1:
-        return (left * right).sum(-1)
+        return _summed(left * right, -1)
     stacked = right.ndim > 2 and left.ndim > 1
-    return (left[..., None] * (right[..., None, :, :] if stacked else right)).sum(-2)
+    products = left[..., None] * (right[..., None, :, :] if stacked else right)
+    return like_matrix(_summed(products, -2), given)
 
 
 def _sparse_product(matrix: Any, x: Expression) -> Expression:
@@ -61,7 +73,11 @@ def _sparse_product(matrix: Any, x: Expression) -> Expression:
         columns, weights = np.repeat(own[:, None], width, 1), np.zeros((height, width), csr.dtype)
         slots = rows, np.arange(csr.nnz) - csr.indptr[rows]
         columns[slots], weights[slots] = csr.indices, csr.data
-        return (weights[(..., *more)] * x[columns]).sum(1)
+        entries = x[columns]
+        if not lengths.all() and isinstance(x, Operation) and not x.longest_sum:
+            # An empty row reads an entry that it does not use, and that may be undefined.
+            entries = np.where((lengths > 0)[(..., None, *more)], entries, 0)  # type: ignore[assignment]
+        return (weights[(..., *more)] * entries).sum(1)
     count = x.size // len(x)
     index = rows[:, None] * count + np.arange(count) if more else rows
     total = ScatterAdd(height * count, index, csr.data[(..., *more)] * x[csr.indices])
@@ -82,7 +98,7 @@ def _contract(operands: Sequence[Any], labels: Sequence[Labels], kept: Labels) -
     for factor, own in zip(factors, labels, strict=True):
         lines = tuple(Line(0, 1, axes.index(label)) for label in own)
         aligned.append(View(factor, Map(box, lines).broadcast(factor.shape)))
-    return reduce(Expression.__mul__, aligned).sum(tuple(range(len(kept), len(box))))
+    return _summed(reduce(Expression.__mul__, aligned), tuple(range(len(kept), len(box))))
 
 
 @implements()
@@ -103,12 +119,14 @@ def einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Expression
     once = "".join(sorted(key for key, count in counts.items() if count == 1 and key.isalpha()))
     kept = spelt(output if arrow else f"...{once}", max(spares))
     fitting = all(len(own) == one.ndim for own, one in zip(labels, factors, strict=True))
-    if not fitting or not set(kept) <= {label for own in labels for label in own}:
+    every = {label for own in labels for label in own}
+    dotted = {label for label in every if not (isinstance(label, str) and label.isalpha())}
+    if not fitting or not dotted <= set(kept) <= every or len(set(kept)) < len(kept):
         raise InputError(f"the subscripts {subscripts!r} of numpy.einsum do not fit its operands")
     return _contract(factors, labels, kept)
 
 
-@implements()
+@implements("tensordot", "linalg.tensordot")
 def tensordot(a: Any, b: Any, axes: Any = 2) -> Expression:
     a, b = as_expression(a), as_expression(b)
     sides = axes if np.iterable(axes) else (range(-axes, 0), range(axes))
@@ -138,9 +156,19 @@ def inner(a: Any, b: Any) -> Expression:
 
 
 implements("vdot")(lambda a, b: matmul(ravel(a), ravel(b)))
-implements("vecdot")(lambda a, b, axis=-1: (as_expression(a) * b).sum(axis))
-implements("outer")(lambda a, b: ravel(a)[:, None] * ravel(b))
-implements("multi_dot")(lambda arrays: reduce(matmul, arrays))
+implements("outer", "linalg.outer")(lambda a, b: ravel(a)[:, None] * ravel(b))
+implements("linalg.multi_dot")(lambda arrays: reduce(dot, arrays))
+implements("linalg.trace")(lambda x, *, offset=0: x.trace(offset, -2, -1))
+implements("matvec")(lambda a, b: matmul(a, as_expression(b)[..., None])[..., 0])
+implements("vecmat")(lambda a, b: matmul(as_expression(a)[..., None, :], b)[..., 0, :])
+
+
+@implements("vecdot", "linalg.vecdot")
+def vecdot(x1: Any, x2: Any, *, axis: int = -1) -> Expression:
+    a, b = (call("moveaxis", one, axis, -1) for one in (x1, x2))
+    if a.shape[-1] != b.shape[-1]:
+        raise InputError(f"numpy.vecdot has vectors of {a.shape[-1]} and {b.shape[-1]} entries")
+    return _summed(a * b, -1)
 
 
 @implements()
@@ -156,9 +184,9 @@ def kron(a: Any, b: Any) -> Expression:
     return reshape(both, np.multiply(a.shape, b.shape, dtype=int))
 
 
-@implements()
-def cross(a: Any, b: Any, *, axis: int = -1) -> Expression:
-    a, b = map(as_expression, (a, b))
+@implements("cross", "linalg.cross")
+def cross(a: Any, b: Any, *, axis: int | None = None) -> Expression:
+    a, b, axis = as_expression(a), as_expression(b), -1 if axis is None else axis
     a, b = (np.moveaxis(one, axis, 0) for one in (a, b))
     if len(a) != len(b) or len(a) not in (2, 3):
         raise InputError("numpy.cross needs two vectors of three entries, or of two")
@@ -167,9 +195,11 @@ def cross(a: Any, b: Any, *, axis: int = -1) -> Expression:
     return parts[0] if len(a) == 2 else stack(parts, axis)
 
 
-@implements()
+@implements("linalg.solve")
 def solve(a: Any, b: Any) -> Expression:
     if isinstance(a, Expression) or (a := as_expression(a)).model is not None:
-        refuse("solve")
+        refuse("linalg.solve")
     matrix = np.broadcast_to(values_at(a, Map.identity(a.shape)), a.shape)
-    return matmul(np.linalg.inv(matrix), b)
+    b, inverse = as_expression(b), np.linalg.inv(matrix)
+    vectors = b.ndim == a.ndim - 1 and _STACKED_VECTORS
+    return matmul(inverse, b[..., None])[..., 0] if vectors else matmul(inverse, b)

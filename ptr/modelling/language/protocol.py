@@ -5,6 +5,8 @@ from functools import cache
 from inspect import signature
 from typing import Any, NoReturn, TypeVar
 
+import numpy as np
+
 from ptr.runtime.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -52,16 +54,30 @@ def find(name: str) -> Callable[..., Any] | None:
 def call(name: str, /, *arguments: Any, **keywords: Any) -> Any:
     """NumPy's function of this name, with an expression among its arguments."""
     function = find(name) or refuse(name)
-    unset = [key for key in ("out", "dtype") if keywords.get(key, ...) in (None, float)]
-    keywords = {key: value for key, value in keywords.items() if key not in unset}
     try:
+        if keywords.pop("out", None) is not None:
+            raise InputError(f"numpy.{name} cannot store an expression in an array")
+        if name != "astype" and (dtype := keywords.pop("dtype", None)) is not None:
+            if np.dtype(dtype) != float:
+                raise InputError(f"numpy.{name} on an expression takes no dtype but float")
+            arguments = tuple(map(_as_doubles, arguments))
+            keywords = {key: _as_doubles(value) for key, value in keywords.items()}
         _signature(function).bind(*arguments, **keywords)
-    except TypeError as error:
-        raise InputError(f"numpy.{name} on an expression: {error}") from None
-    return function(*arguments, **keywords)
+        return function(*arguments, **keywords)
+    except InputError:
+        raise
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(f"numpy.{name} on an expression: {error}") from error
+
+
+def _as_doubles(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(map(_as_doubles, value))
+    return value.astype(float) if hasattr(value, "operands") else value
 
 
 def refuse(name: str) -> NoReturn:
     other = "is not available in a model. Write it with subscripts, sums and smooth functions"
-    advice = next((text for names, text in _ADVICE.items() if name in names.split()), other)
+    last = name.rpartition(".")[2]
+    advice = next((text for names, text in _ADVICE.items() if last in names.split()), other)
     raise InputError(f"numpy.{name} {advice}")

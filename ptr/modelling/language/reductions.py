@@ -7,10 +7,20 @@ from typing import Any
 import numpy as np
 
 from ptr.modelling.language.expressions import Expression
-from ptr.modelling.language.nodes import LONGEST_UNROLLED, Join, Scan, Sum, apply, as_expression
-from ptr.modelling.language.protocol import implements
+from ptr.modelling.language.nodes import (
+    BOOL,
+    LONGEST_UNROLLED,
+    Join,
+    Scan,
+    Sum,
+    apply,
+    as_expression,
+    promoted,
+)
+from ptr.modelling.language.protocol import call, implements
 from ptr.modelling.language.shaping import broadcast_to, pad, ravel, reshape
 from ptr.modelling.language.subscripts import along, checked_axis
+from ptr.modelling.language.ufuncs import astype
 from ptr.modelling.maps import replaced
 from ptr.runtime.errors import InputError
 
@@ -30,15 +40,19 @@ def _kept(result: Expression, axes: list[int], keepdims: bool) -> Any:
 
 
 @implements("sum")
-def total(a: Any, axis: Any = None, out: None = None, *, keepdims: bool = False) -> Expression:
+def total(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Expression:
+    if dtype is not None:
+        return call("sum", a, axis, dtype=dtype, keepdims=keepdims)
     axes = _axes(a := as_expression(a), axis)
-    return _kept(Sum(a, axes) if axes else a, axes, keepdims)
+    return _kept(Sum(a, axes) if axes or a.dtype == BOOL else a, axes, keepdims)
 
 
 @implements()
 def mean(a: Expression, axis: Any = None, *, keepdims: bool = False) -> Expression:
-    axes = _axes(a, axis)
-    share = a / prod(a.shape[k] for k in axes)  # so that an auxiliary variable has a's size
+    axes = _axes(a := as_expression(a), axis)
+    if not (count := prod(a.shape[k] for k in axes)):
+        raise InputError(f"numpy.mean has no entries along axis {axis} of the shape {a.shape}")
+    share = a / count  # so that an auxiliary variable has a's size
     return _kept(Sum(share, axes, shared=True), axes, keepdims)
 
 
@@ -47,17 +61,26 @@ def average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = F
     a = as_expression(a)
     if weights is None:
         return mean(a, axis, keepdims=keepdims)
-    if (weights := as_expression(weights)).shape != a.shape and isinstance(axis, int):
-        weights = reshape(weights, replaced((1,) * a.ndim, checked_axis(axis, a.shape), -1))
-    weighted, whole = (mean(e, axis, keepdims=keepdims) for e in (a * weights, 0 * a + weights))
+    if (weights := as_expression(weights)).shape != a.shape and axis is not None:
+        axes = [checked_axis(k, a.shape) for k in np.ravel(axis)]
+        if weights.shape != tuple(a.shape[k] for k in axes):
+            raise InputError(f"numpy.average has weights of shape {weights.shape} for {a.shape}")
+        weights = np.moveaxis(
+            weights[(..., *[None] * (a.ndim - len(axes)))], range(len(axes)), axes
+        )
+    parts = a * weights, broadcast_to(weights, a.shape)
+    weighted, whole = (mean(part, axis, keepdims=keepdims) for part in parts)
     return weighted / whole
 
 
 @implements()
 def var(a: Expression, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Expression:
+    a = as_expression(a)
     count = prod(a.shape[k] for k in _axes(a, axis))
+    if ddof >= count:
+        raise InputError(f"numpy.var and std need more than ddof={ddof} entries: got {count}")
     squares = (a - mean(a, axis, keepdims=True)) ** 2
-    return mean(squares, axis, keepdims=keepdims) * (count / np.float64(count - ddof))
+    return mean(squares, axis, keepdims=keepdims) * (count / (count - ddof))
 
 
 @implements()
@@ -65,9 +88,9 @@ def std(a: Expression, axis: Any = None, *, ddof: int = 0, keepdims: bool = Fals
     return apply(np.sqrt, var(a, axis, ddof=ddof, keepdims=keepdims))
 
 
-@implements()
+@implements("linalg.norm")
 def norm(x: Expression, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Expression:
-    vector = len(_axes(x, axis)) == 1
+    vector = len(_axes(x := astype(x, float), axis)) == 1
     if ord in (None, "fro") or (vector and ord == 2):
         return apply(np.sqrt, total(x**2, axis, keepdims=keepdims))
     if vector and not isinstance(ord, str) and ord > 0 and ord % 2 == 0:
@@ -99,18 +122,20 @@ def product(a: Expression, axis: Any = None, *, keepdims: bool = False) -> Expre
         return _running(np.multiply, e, k)[along(k, -1)] if e.shape[k] else total(e, k) + 1
 
     axes = _axes(a, axis)
-    return _kept(reduce(last, axes[::-1], a), axes, keepdims)
+    return _kept(reduce(last, axes[::-1], total(a, ())), axes, keepdims)
 
 
 @implements()
 def diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Expression:
     axis = checked_axis(axis, (a := as_expression(a)).shape)
+    if n < 0:
+        raise InputError(f"the order of numpy.diff cannot be {n}")
     parts = [as_expression(part) for part in (prepend, a, append) if part is not None]
-    if len(parts) > 1:
+    if n and len(parts) > 1:
         edge = replaced(a.shape, axis, 1)
         a = Join(axis, *(part if part.ndim else broadcast_to(part, edge) for part in parts))
     for _ in range(n):
-        a = a[along(axis, _LATER)] - a[along(axis, _EARLIER)]
+        a = astype(a[along(axis, _LATER)] - a[along(axis, _EARLIER)], a.dtype)
     return a
 
 
@@ -128,13 +153,17 @@ def _spacing(y: Expression, axis: int, x: Any) -> Expression:
 @implements("trapezoid", "trapz")
 def trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Expression:
     axis = checked_axis(axis, (y := as_expression(y)).shape)
-    steps = dx if x is None else _spacing(y, axis, x)
+    steps = as_expression(dx) if x is None else _spacing(y, axis, x)
+    if steps.ndim > y.ndim or (x is not None and as_expression(x).ndim not in (1, y.ndim)):
+        raise InputError(f"the positions of numpy.trapezoid do not fit values of shape {y.shape}")
     return total(steps * (y[along(axis, _LATER)] + y[along(axis, _EARLIER)]) / 2, axis)
 
 
 @implements()
 def gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: int = 1) -> Any:
-    f = as_expression(f)
+    if edge_order not in (1, 2):
+        raise InputError(f"the edge_order of numpy.gradient is 1 or 2: got {edge_order}")
+    f = astype(f, float)
     axes = range(f.ndim) if axis is None else [checked_axis(k, f.shape) for k in np.ravel(axis)]
     given = (spacings or (1.0,)) * (len(axes) if len(spacings) < 2 else 1)
     if len(given) != len(axes) or any(f.shape[k] <= edge_order for k in axes):
@@ -164,6 +193,8 @@ def _slopes(f: Expression, axis: int, x: Any, edge_order: int) -> Expression:
 
 @implements()
 def convolve(a: Any, v: Any, mode: str = "full") -> Expression:
+    if max(as_expression(one).ndim for one in (a, v)) > 1:
+        raise InputError("numpy.convolve takes vectors")
     short, long = sorted(map(ravel, (v, a)), key=len)
     width = len(short) - 1
     margins = {"full": (width, width), "same": (width - width // 2, width // 2), "valid": (0, 0)}
@@ -171,4 +202,4 @@ def convolve(a: Any, v: Any, mode: str = "full") -> Expression:
         raise InputError(f"numpy.convolve has the modes {', '.join(margins)}: got {mode!r}")
     padded = pad(long, margins[mode])
     shifts = (short[k] * padded[width - k : len(padded) - k] for k in range(len(short)))
-    return apply(np.add, *shifts)
+    return astype(apply(np.add, *shifts), promoted(short, long))

@@ -69,6 +69,10 @@ class _Polygon:
 def interp(x: Any, xp: Any, fp: Any) -> Expression:
     """On variables it is a spline, since straight pieces have kinks. On data it is NumPy's."""
     x, fp = as_expression(x), as_expression(fp)
+    if fp.ndim != 1 or fp.shape != np.shape(xp):
+        raise InputError(
+            f"numpy.interp has knots of shape {np.shape(xp)}, and values of {fp.shape}"
+        )
     if x.model is None and isinstance(fp, Constant):
         return apply(_Polygon(_numbers(xp), _numbers(fp)), x)
     if isinstance(fp, Constant):
@@ -76,8 +80,6 @@ def interp(x: Any, xp: Any, fp: Any) -> Expression:
     if not isinstance(x, Constant):
         raise InputError("numpy.interp needs plain numbers as its positions or as its values")
     knots = _numbers(xp)
-    if fp.shape != knots.shape:
-        raise InputError(f"numpy.interp has {len(knots)} knots, and values of shape {fp.shape}")
     place = np.interp(_numbers(x), knots, np.arange(len(knots)))
     before = np.minimum(place.astype(int), max(len(knots) - 2, 0))
     return fp[before] + (place - before) * (fp[np.minimum(before + 1, len(knots) - 1)] - fp[before])
