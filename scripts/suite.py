@@ -1,7 +1,11 @@
-"""The test suite: the tests marked `mpi` on 3, 2 and 1 ranks, and the others once."""
+"""The test suite: the tests marked `mpi` on 3, 2 and 1 ranks, and the others once.
+
+By default it runs the quick tier, which covers every layer.
+"""
 
 import argparse
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -15,6 +19,11 @@ import launcher
 
 NO_TESTS = 5  # pytest's exit status
 TESTS = launcher.ROOT / "tests"
+_TIERS = {"quick": "the quick tier", "slow": "all that the quick tier leaves out", "all": "both"}
+_CHOOSES = re.compile(r"-[qsvx]*[km]")  # pytest's -k or -m, also behind other letters
+_TOO_SLOW = 5  # seconds: the quick tier lists the tests that take longer, for the mark `slow`
+# All ranks are on this machine, and Open MPI's search for a network delays each job by 0.2 s.
+_NO_NETWORK = {"OMPI_MCA_pml": "ob1"}
 
 
 @dataclass
@@ -54,17 +63,21 @@ class Running:
         return 1 if status is None else status
 
 
-def parse() -> tuple[argparse.Namespace, list[str]]:
+def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
     parser = argparse.ArgumentParser(
         prog="scripts/test",
         description=__doc__,
-        epilog="Other arguments go to pytest. Paths, -k and -m narrow the run.",
+        epilog="Other arguments go to pytest. Paths, -k and -m choose from both tiers.",
         allow_abbrev=False,
     )
     parser.add_argument("--ranks", type=counts, default=[3, 2, 1], help="default: 3,2,1")
     parser.add_argument("--hide", metavar="mumps,hypre", help="PETSc packages to do without")
     parser.add_argument("--limit", type=float, default=1200, help="seconds for each pytest run")
-    return parser.parse_known_args()
+    for tier, meaning in _TIERS.items():
+        parser.add_argument(
+            f"--{tier}", dest="tier", action="store_const", const=tier, help=meaning
+        )
+    return parser.parse_known_args(words)
 
 
 def counts(text: str) -> list[int]:
@@ -81,11 +94,16 @@ def names_tests(arguments: list[str]) -> bool:
     return False
 
 
-def plan(ranks: list[int], arguments: list[str]) -> list[Job]:
+def plan(ranks: list[int], arguments: list[str], tier: str | None = None) -> list[Job]:
+    named = names_tests(arguments) or any(map(_CHOOSES.match, arguments))
+    tier = tier or ("all" if named else "quick")
     chosen = arguments if names_tests(arguments) else [*arguments, str(TESTS)]
     # mpiexec gives its ranks a terminal, even when the report goes to a file.
     colour = "--color=yes" if sys.stdout.isatty() else "--color=no"
     pytest = [sys.executable, "-m", "pytest", colour, "-q", "-p", "no:cacheprovider"]
+    pytest += [f"--tier={tier}"]
+    if tier == "quick":
+        pytest += ["--durations=0", f"--durations-min={_TOO_SLOW}"]
     jobs = [Job("serial tests", [*pytest, "--only=serial", *chosen])]
     for count in ranks:
         command = [*launcher.mpiexec(count, crowded=True), *pytest, "--only=mpi", *chosen]
@@ -127,15 +145,15 @@ def run_all(jobs: list[Job], env: dict[str, str], limit: float) -> dict[str, int
 
 
 def main() -> int:
-    settings, arguments = parse()
-    env = launcher.environment()
+    settings, arguments = parse(sys.argv[1:])
+    env = _NO_NETWORK | launcher.environment()
     if settings.hide:
         hide = f"-ptr_hide_packages {settings.hide}"
         env["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {hide}".strip()
     with tempfile.TemporaryDirectory() as folder:
         if env.pop("PYTHONDONTWRITEBYTECODE", None):  # each of the tests' jobs would compile ptr
             env["PYTHONPYCACHEPREFIX"] = folder
-        statuses = run_all(plan(settings.ranks, arguments), env, settings.limit)
+        statuses = run_all(plan(settings.ranks, arguments, settings.tier), env, settings.limit)
     if failed := [title for title, status in statuses.items() if status not in (0, NO_TESTS)]:
         print(f"scripts/test: failed: {'; '.join(failed)}", file=sys.stderr)
         return 1

@@ -43,8 +43,15 @@ def name_of(page):
     return str(page.relative_to(ROOT))
 
 
+EXAMPLES = [
+    pytest.param(page, marks=[pytest.mark.quick] * (page.name == "README.md"))
+    for page in PAGES
+    if program(page.read_text())
+]
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("page", [p for p in PAGES if program(p.read_text())], ids=name_of)
+@pytest.mark.parametrize("page", EXAMPLES, ids=name_of)
 def test_examples_run(page, ranks, launch, tmp_path):
     script = tmp_path / f"page_{page.stem}.py"
     script.write_text(program(page.read_text()))

@@ -97,6 +97,7 @@ def test_the_last_checkpoint_loads_after_a_kill_at_any_moment(folder, launch):
     assert len(list((folder / "saved").iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(folder):
     iterations = []
     for rank, number in [(1, signal.SIGTERM), (0, signal.SIGUSR1), (1, signal.SIGINT)]:

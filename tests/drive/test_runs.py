@@ -55,6 +55,7 @@ def drive(launch, tmp_path):
     return run
 
 
+@pytest.mark.quick
 def test_every_output_of_a_built_in_problem(drive, tmp_path):
     run = drive(2, "dtoc5 --json r.json --output x.npy --history h.csv --plot p.png -log_view")
     assert (run.returncode, run.stderr) == (0, "")
@@ -139,6 +140,7 @@ def test_wrong_derivatives_are_named(drive):
     assert "x[4999]" in run.stdout
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_only_silences_the_run(tmp_path):
     reader, writer = os.pipe()
     os.close(reader)

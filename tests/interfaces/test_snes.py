@@ -157,6 +157,7 @@ def test_fields_and_types_that_no_option_names_serve_the_adjoint_too():
             assert result.success and "the user's KSP" in result.backend
 
 
+@pytest.mark.slow
 def test_a_hessian_masses_and_a_bound_on_the_state():
     with Code() as code:
         masses = [fill(code.matrix(v, v), H * sparse.eye(v.getSize())) for v in (code.y, code.u)]

@@ -17,6 +17,8 @@ import c_programs
 from launcher import ROOT
 from studies import tao_tutorials
 
+pytestmark = pytest.mark.slow
+
 NEAREST = Path(__file__).parent / "programs" / "nearest.c"
 
 

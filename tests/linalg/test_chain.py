@@ -76,6 +76,7 @@ class TestFactors:
     def test_wide_stages(self, states, stages):
         assert check(*system(states, stages)) is Inertia.RIGHT
 
+    @pytest.mark.slow
     def test_variables_in_no_order(self):
         assert check(*system(3, 200, shuffled=True, border="parameter")) is Inertia.RIGHT
 
@@ -110,6 +111,7 @@ def answer(name):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("kkt", ["chain", "general"] if HAS_MUMPS else ["chain"])
+@pytest.mark.slow
 def test_the_option_chooses_the_factors(kkt):
     with ptr.solve(problems.build("steering"), kkt=kkt) as result:
         assert result.success and result.objective == pytest.approx(answer("steering"), rel=1e-5)

@@ -74,6 +74,7 @@ def test_vardi_against_his_table():
 @pytest.mark.parametrize(
     ("method", "column"), [("filter-auglag", "functions"), ("auglag", "lancelot_functions")]
 )
+@pytest.mark.slow
 def test_the_augmented_lagrangians_against_niu_and_yuans_tables(method, column):
     """Sartenaer gives no counts, but these tables have LANCELOT's."""
     rows = [r for r in read_table("niu-yuan.tsv") if r["name"][:2] in ("HS", "BT")]

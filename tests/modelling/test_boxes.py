@@ -11,6 +11,7 @@ import pytest
 import launcher
 
 
+@pytest.mark.slow
 def test_derivatives_and_results_on_four_ranks():
     here = Path(__file__).parent
     runner = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--only=mpi"]

@@ -92,11 +92,13 @@ def nodes_for(steps):
     return sum(len(term.kernel.graph.records) for term in handle.terms)
 
 
+@pytest.mark.slow
 def test_derivatives_of_nested_steps_grow_with_their_number():
     assert nodes_for(20) < 2.2 * nodes_for(10)
 
 
 @pytest.mark.parametrize("stencil", [lambda z: np.roll(z, 1) - z, lambda z: BAND @ z])
+@pytest.mark.slow
 def test_explicit_steps_on_a_grid_keep_their_elements_small(stencil):
     def advance(z):
         for _ in range(15):

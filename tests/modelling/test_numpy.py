@@ -115,6 +115,7 @@ def test_data_may_go_through_any_function():
         np.testing.assert_allclose(result[x], [0, 1, 1, 1, 2, 3], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_pandas_data_stands_on_either_side():
     pandas = pytest.importorskip("pandas")
     frame = pandas.DataFrame({"a": [1.0, 2, 4], "b": [1, 0, 2]}, index=[7, 3, 5])

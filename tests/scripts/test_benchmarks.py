@@ -51,6 +51,7 @@ def run_script(tmp_path, name, *arguments):
         ("obstacle:12:ipopt", None, "right"),
     ],
 )
+@pytest.mark.slow
 def test_ptr_and_its_peers_agree(case, package, verdict, tmp_path):
     pytest.importorskip("casadi")
     if package and not PETSc.Sys.hasExternalPackage(package):
@@ -127,6 +128,7 @@ def test_traffic_is_counted_exactly(counter, launch):
 
 
 @pytest.mark.usefixtures("counter")
+@pytest.mark.slow
 def test_scaling_study(tmp_path):
     arguments = "weak counts --problems DTOC5:5000 --ranks 1,2 --count-ranks 3 --plot out.png"
     half, whole, counted = run_script(tmp_path, "scaling", *arguments.split())["runs"]

@@ -44,6 +44,7 @@ def test_the_means_leave_out_what_either_side_failed(capsys):
     assert "solves 3 of 4. Ours over the paper's: f,c 2.00, g,A 2.00" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_script_prints_the_chosen_rows():
     done = run_script("genhs28", "--table", "5.7", "--table", "5.8")
     assert done.returncode == 0, done.stderr

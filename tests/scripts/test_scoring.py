@@ -45,6 +45,7 @@ def test_profile_ratios():
     assert {name: list(curve) for name, curve in ratios.items()} == {"a": [1, 3], "b": [1, 1, 2]}
 
 
+@pytest.mark.slow
 def test_the_scorer_passes_options_and_reads_its_own_results(tmp_path):
     saved, picture = tmp_path / "results.json", tmp_path / "profile.png"
     run = script("cutest", "hs28", "HS6", "HS26", "-o", "max_it=10", "--json", saved)
@@ -76,6 +77,7 @@ def test_other_units_keep_the_problem():
         np.testing.assert_allclose(ours, expected)
 
 
+@pytest.mark.slow
 def test_a_point_in_other_units_is_judged_on_the_original_problem():
     run = script("cutest", "HS21", "HS28", "HS71", "--units", "--jobs", "2")
     assert "of 3: 3 solved" in run.stdout, run.stdout + run.stderr
@@ -87,6 +89,7 @@ def test_a_point_in_other_units_is_judged_on_the_original_problem():
     ("arguments", "message"),
     [(["--units", "HS21"], "Name problems before --units"), (["--jobs", "0"], "not a positive")],
 )
+@pytest.mark.slow
 def test_bad_arguments_are_refused(arguments, message):
     run = script("cutest", *arguments)
     assert run.returncode == 2
@@ -98,6 +101,7 @@ def test_children_that_run_out_of_time_are_replaced():
     assert list(results) == [{"fault": "time limit"}] * 3
 
 
+@pytest.mark.slow
 def test_niu_and_yuans_table():
     run = script("tables-niu-yuan", "--method", "sqp", "--jobs", "2", "HS28", "BRATU3D")
     assert "sqp solves 2 of 2" in run.stdout, run.stdout + run.stderr

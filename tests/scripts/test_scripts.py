@@ -15,6 +15,8 @@ import launcher
 import suite
 from launcher import ROOT
 
+pytestmark = pytest.mark.slow
+
 OURS = {"PTR_PYTHON": sys.executable, "OMPI_MCA_mpi_yield_when_idle": "1"}
 
 FAILING_TESTS = """
@@ -50,6 +52,7 @@ def script(name, *arguments, cwd=None, env=None):
     return launcher.run(command, 120, cwd, OURS | (env or {}))
 
 
+@pytest.mark.quick
 def test_run_solves_from_any_folder_on_three_ranks(tmp_path):
     run = script("run", "-n", 3, "DTOC4", "--size", 5000, "--json", "out.json", cwd=tmp_path)
     result = json.loads((tmp_path / "out.json").read_text())

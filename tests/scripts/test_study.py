@@ -41,6 +41,7 @@ def test_a_missing_or_unknown_study_is_refused(script, arguments, message):
 @pytest.mark.parametrize(
     "name", [name for name in STUDIES if name not in ("tao-tutorials", "gallery")]
 )
+@pytest.mark.slow
 def test_a_studys_own_command_forwards_to_it(script, name):
     run = script(name, "--help")
     assert run.returncode == 0, run.stderr

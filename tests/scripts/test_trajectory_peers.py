@@ -36,6 +36,7 @@ def runs():
 
 
 @pytest.mark.parametrize("name", SIZES)
+@pytest.mark.slow
 def test_the_stage_form_has_the_same_optimum(runs, name):
     ipopt, fatrop = runs[name]
     assert ipopt["success"] and fatrop["success"]

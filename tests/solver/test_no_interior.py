@@ -55,6 +55,7 @@ def test_a_ball_that_bounces_by_complementarity():
         assert result.success and result[height] == pytest.approx(path, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_least_time_transfer_against_dry_friction():
     """Friction opposes the motion by complementarity. Full thrust, then full braking, is best."""
     steps, thrust, friction, model = 24, 30.0, 10.0, ptr.Model()

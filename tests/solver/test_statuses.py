@@ -109,6 +109,7 @@ def test_many_redundant_constraints(method, hidden):
 @pytest.mark.parametrize(
     ("method", "hidden"), [("sqp", ""), ("sqp", "mumps"), ("interior", "mumps")]
 )
+@pytest.mark.slow
 def test_many_inconsistent_constraints(method, hidden):
     right = np.repeat([1.0, 2.0], 1200)
     whole = nearest(TARGET, sparse.vstack([ROWS, ROWS]).tocsr(), right)
