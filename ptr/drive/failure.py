@@ -43,12 +43,14 @@ def guarded(work: Callable[[], int], comm: MPI.Intracomm) -> int:
 def _describe(error: BaseException, comm: MPI.Intracomm) -> str:
     from petsc4py import PETSc
 
+    from ptr.runtime import memory
+
     report = traceback.TracebackException.from_exception(error)
     users = [frame for frame in report.stack if _is_users(frame.filename)]
     if isinstance(error, InputError):
         return f"{users[-1].filename}, line {users[-1].lineno}: {error}" if users else str(error)
-    if isinstance(error, MemoryError):
-        return f"out of memory. Use a smaller size or more machines. {error}".strip()
+    if memory.is_exhaustion(error):
+        return memory.describe(error)
     if isinstance(error, PETSc.Error) and error.ierr in _PETSC_INPUT_CODES and not users:
         lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
         if causes := [line for line in lines if line.strip() and "() at " not in line]:

@@ -77,7 +77,7 @@ def _check_input(request: Request, comm: MPI.Intracomm) -> Options:
         with together(comm):
             start.check_readable(request.start)
     if options.checkpoint:
-        checkpoint.check_writable(options.checkpoint, comm)
+        checkpoint.claim(options.checkpoint, comm).destroy()  # the solve claims it for good
     outputs.check_paths(request, comm)
     return options
 

@@ -29,6 +29,7 @@ from ptr.modelling.statement import require_same_model
 from ptr.modelling.terms import terms_of
 from ptr.runtime.errors import InputError
 from ptr.runtime.indices import check_count
+from ptr.runtime.team import together
 
 
 class Model:
@@ -235,7 +236,8 @@ class Model:
             raise InputError("the model has no variables")
         _, terms, sense = self._objective or (None, None, 1)
         functions = terms, self._constraints
-        return CompiledModel(self.comm, declarations, *functions, self._parameters, sense)
+        with together(self.comm):  # one rank alone may run out of memory
+            return CompiledModel(self.comm, declarations, *functions, self._parameters, sense)
 
     def _own(self, value: Any) -> Expression:
         expression = as_expression(value)

@@ -1,17 +1,22 @@
 """A model's two numberings: the one in which it is solved, and the one that its user sees."""
 
+from math import prod
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ptr.modelling.auxiliaries import Completion, definitions, long_sums
 from ptr.modelling.declarations import Constraint, Declaration
 from ptr.modelling.evaluation import Evaluation
+from ptr.modelling.language.nodes import Variable
 from ptr.modelling.splitting.choice import choose
 from ptr.modelling.splitting.layout import Layout, free_boxes
 from ptr.modelling.splitting.ordering import Ordering
+from ptr.modelling.splitting.partition import Box
 from ptr.modelling.splitting.rows import Rows
 from ptr.modelling.splitting.slabs import Slabs
 from ptr.modelling.translation import Term
+from ptr.runtime import memory
 from ptr.runtime.indices import check_count
 from ptr.runtime.vectors import plain
 
@@ -37,7 +42,9 @@ class Numbering:
         self.declarations = declarations + [Declaration(variable) for variable in self._defined]
         every = [*constraints, *self._defined.values()]
         _check_sizes(comm, self.declarations, objective, every)
+        _check_memory(comm, self.declarations, every, {})  # finding the boxes takes memory too
         boxes = free_boxes(comm, self.declarations)
+        _check_memory(comm, self.declarations, every, boxes)
         partition = choose(comm, boxes, objective, every)
         self.layout = self.user_layout = Layout(comm, self.declarations, boxes, partition)
         self.rows = self.user_rows = Rows(self.layout, every)
@@ -91,6 +98,19 @@ class Numbering:
         """Of the auxiliary variables that stand for long sums, if there are any."""
         sums = long_sums(self._defined)
         return Completion(sums, self.layout, self.rows, evaluation) if sums else None
+
+
+def _check_memory(
+    comm: MPI.Intracomm,
+    variables: list[Declaration],
+    rows: list[Constraint],
+    boxes: dict[Variable, Box],
+) -> None:
+    """Until `boxes` holds the free entries, all those with bounds might be fixed. Collective."""
+    unbounded = sum(one.variable.size for one in variables if not (one.lower or one.upper))
+    free = sum(prod(map(len, box)) for box in boxes.values()) if boxes else unbounded
+    entries = sum(declared.variable.size for declared in variables)
+    memory.require(comm, free, sum(constraint.body.size for constraint in rows), entries)
 
 
 def _check_sizes(

@@ -17,6 +17,7 @@ from ptr.problems.hager import hager2, hager3
 from ptr.problems.minsurf import minsurf
 from ptr.problems.optctrl import optctrl3, optctrl6
 from ptr.problems.orthreg import orthrdm2, orthrds2, orthrega, orthregc, orthregd
+from ptr.runtime import memory
 from ptr.runtime.errors import InputError, nearest
 from ptr.runtime.indices import check_count
 
@@ -39,13 +40,21 @@ class BuiltIn:
 
 
 def _stated(
-    state: Callable[[Model, int], None], default_size: int, smallest_size: int, summary: str
+    state: Callable[[Model, int], None],
+    default_size: int,
+    smallest_size: int,
+    summary: str,
+    variables: Callable[[int], int] = lambda size: size,
 ) -> BuiltIn:
-    """The entry of a function that fills a model which it is given."""
+    """The entry of a function that fills a model which it is given.
+
+    At a size it has at least so many `variables`, which is checked before it makes any data.
+    """
 
     def build(size: int, comm: MPI.Intracomm | None = None) -> Model:
-        check_count(size, "variables")  # before any data of that length is stated
+        check_count(variables(size), "variables")
         model = Model(comm)
+        memory.require_share(model.comm, variables(size))
         state(model, size)
         return model
 
@@ -91,7 +100,11 @@ PROBLEMS: dict[str, BuiltIn] = {
     ),
     "MASSES": _stated(trajectory.masses, 100, 2, "Control of masses on springs, with 30 states"),
     "MESH": _stated(
-        stationary.mesh, 24, 3, "Control by finite elements, with the nodes in no order"
+        stationary.mesh,
+        24,
+        3,
+        "Control by finite elements, with the nodes in no order",
+        lambda size: 2 * (size - 2) ** 2,
     ),
     "MINSURF": BuiltIn(minsurf, 32, 3, "Minimum surface over a square grid, with no constraints"),
     "OBSTACLE": _stated(
@@ -105,7 +118,13 @@ PROBLEMS: dict[str, BuiltIn] = {
     "ORTHREGC": BuiltIn(orthregc, 500, 1, "Orthogonal regression of a conic to a noisy ellipse"),
     "ORTHREGD": BuiltIn(orthregd, 100, 1, "Orthogonal regression of a circle to noisy points"),
     "OSCILLATOR": _stated(trajectory.oscillator, 1000, 2, "DTOC4's dynamics, with bounds"),
-    "PREDATOR": _stated(trajectory.predator, 500, 2, "Lotka and Volterra's rates, fitted to data"),
+    "PREDATOR": _stated(
+        trajectory.predator,
+        500,
+        2,
+        "Lotka and Volterra's rates, fitted to data",
+        lambda size: 2 * size,
+    ),
     "RADIATION": _stated(
         evolving.radiation, 30, 3, "Boundary control of a rod in time, with a bounded state"
     ),

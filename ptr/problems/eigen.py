@@ -5,6 +5,7 @@ from mpi4py import MPI
 
 from ptr.modelling import Model
 from ptr.modelling.language.expressions import Expression
+from ptr.runtime import memory
 
 
 def eigena2(size: int, comm: MPI.Intracomm | None = None) -> Model:
@@ -29,6 +30,7 @@ def eigenc2(size: int, comm: MPI.Intracomm | None = None) -> Model:
 def _eigenpairs(model: Model, order: int) -> tuple[Expression, Expression]:
     """D's diagonal and an orthogonal Q. Both matrices start as the identity."""
     d, q = model.variables(order, start=1.0, name="d"), model.variables((order, order), name="q")
+    memory.require_share(model.comm, q.size)  # before the indices take as much
     model.start(q[np.diag_indices(order)], 1.0)
     i, j = np.triu_indices(order)
     model.subject_to((q[:, i] * q[:, j]).sum(0) == (i == j), name="orthogonal")

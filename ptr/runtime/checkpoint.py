@@ -16,7 +16,9 @@ from petsc4py import PETSc
 
 from ptr.runtime import storage
 from ptr.runtime.errors import InputError
+from ptr.runtime.folder_lock import FolderLock, check_still_held
 from ptr.runtime.migration import migrate
+from ptr.runtime.resources import Owner
 from ptr.runtime.team import together
 from ptr.runtime.vectors import Array
 
@@ -33,24 +35,32 @@ _ENTRY = {"size": int, "offset": int, "checksum": str}
 Folder = str | os.PathLike[str]
 
 
-def check_writable(folder: Folder, comm: MPI.Intracomm) -> None:
-    """Creates the folder, or raises InputError. Collective."""
-    probe = Path(folder, f"ptr-checkpoint-{storage.token(comm)}.draft")
+def claim(folder: Folder, comm: MPI.Intracomm) -> Owner:
+    """Creates the folder, and keeps other jobs from writing to it until the result is destroyed.
+
+    Collective. It raises InputError if the folder is in use, or cannot be written to.
+    """
+    probe, held = Path(folder, f"ptr-checkpoint-{storage.token(comm)}.draft"), Owner()
     try:
         with together(comm):
             if comm.rank == 0:
                 if probe.parent.exists() and not probe.parent.is_dir():
                     raise OSError("it is a file, not a folder")
                 probe.parent.mkdir(parents=True, exist_ok=True)
+                held.keep(FolderLock(probe.parent))
                 probe.write_bytes(b"\n")
         with together(comm):
             if not probe.exists():
                 raise OSError(f"rank {comm.rank} does not share this folder with rank 0")
-    except OSError as error:
-        raise InputError(f"cannot write checkpoints to {folder}: {_cause(error)}") from None
+    except BaseException as error:
+        held.destroy()
+        if isinstance(error, OSError):
+            raise InputError(f"cannot write checkpoints to {folder}: {_cause(error)}") from None
+        raise
     finally:
         if comm.rank == 0:
             storage.discard(probe)
+    return held
 
 
 def write(
@@ -69,6 +79,7 @@ def write(
     try:
         with together(comm):
             if comm.rank == 0:
+                check_still_held(data.parent)
                 data.parent.mkdir(parents=True, exist_ok=True)
         places = storage.write_vectors(data, comm, list(vectors.values()))
         entries = {
@@ -78,6 +89,7 @@ def write(
         body = {"identity": identity, "values": values, "file": data.name, "vectors": entries}
         with together(comm):
             if comm.rank == 0:
+                check_still_held(data.parent)
                 _commit(draft, _plain({"format": _FORMAT, "version": VERSION, **body}))
     except Exception as error:
         if comm.rank == 0:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from ptr.model import checks
 from ptr.model.evaluator import Evaluator
 from ptr.model.problem import Problem
-from ptr.runtime import checkpoint
+from ptr.runtime import checkpoint, memory
 from ptr.runtime.database import read_options
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
@@ -21,6 +21,7 @@ from ptr.solver.result import Result
 from ptr.solver.supervisor import Supervisor
 
 
+@memory.explaining()
 def solve(
     problem: Any,
     method: str | None = None,
@@ -79,7 +80,8 @@ def _solve(user: Evaluator, observer: Observer, x: PETSc.Vec, y: PETSc.Vec | Non
     options = user.run.options
     _check_start(user, x, y)
     if options.checkpoint:
-        checkpoint.check_writable(options.checkpoint, user.run.comm)
+        user.keep(checkpoint.claim(options.checkpoint, user.run.comm))
+    memory.require(user.run.comm, user.n, user.m)
     with Supervisor(user) as supervisor, np.errstate(all="ignore"):
         if options.restart:
             observer.restart(supervisor)

@@ -188,11 +188,11 @@ def test_identity_allows_rounding_only(folder, owner):
 
 
 def test_folders_are_made_or_refused(folder):
-    checkpoint.check_writable(folder / "a" / "b", WORLD)
+    checkpoint.claim(folder / "a" / "b", WORLD).destroy()
     on_first_rank((folder / "file").touch)
     assert list((folder / "a" / "b").iterdir()) == []
     for bad in ("file", "file/below"):
         with pytest.raises(InputError, match="cannot write checkpoints"):
-            checkpoint.check_writable(folder / bad, WORLD)
+            checkpoint.claim(folder / bad, WORLD)
     with pytest.raises(InputError, match="no such folder"):
         checkpoint.read(folder / "absent", WORLD, {})
