@@ -17,18 +17,20 @@ _WORD = re.compile(r"""(#.*)|"([^"]*)"|'([^']*)'|“([^”]*)”|([^\s#]+)""")
 
 def start_petsc(words: list[str], comm: MPI.Intracomm) -> None:
     """Collective."""
+    yaml_files: list[str] = []
     with together(comm):
-        expanded = list(_expand(words, ())) if comm.rank == 0 else []
+        expanded = list(_expand(words, (), yaml_files)) if comm.rank == 0 else []
     # PETSc's own handler would answer SIGTERM and a closed pipe with an abort.
     arguments = ["ptr", "-no_signal_handler", *comm.bcast(expanded)]
     try:
         petsc4py.init(arguments)
     except RuntimeError:
-        raise InputError("PETSc could not start with these options") from None
+        hint = f". Is {' or '.join(yaml_files)} valid YAML?" if yaml_files else ""
+        raise InputError(f"PETSc could not start with these options{hint}") from None
 
 
-def _expand(words: list[str], open_files: tuple[str, ...]) -> Iterator[str]:
-    """Puts each file's options in its place, so that a later option wins."""
+def _expand(words: list[str], open_files: tuple[str, ...], yaml_files: list[str]) -> Iterator[str]:
+    """Puts each file's options in its place, so that a later option wins. Lists the YAML files."""
     rest = iter(words)
     for word in rest:
         if word.lower() not in ("-options_file", "-options_file_yaml"):
@@ -39,10 +41,12 @@ def _expand(words: list[str], open_files: tuple[str, ...]) -> Iterator[str]:
             raise InputError(f"{word} needs a file name")
         if os.path.realpath(path) in open_files:
             raise InputError(f"the options file {path} includes itself")
-        if word.lower().endswith("yaml") or path.endswith((".yaml", ".yml")):
-            yield from ("-options_string_yaml", text.whole(path))
+        if word.lower().endswith("yaml") or path.lower().endswith((".yaml", ".yml")):
+            yaml_files.append(path)
+            # PETSc would take text that is empty, or starts with ---, for a missing value.
+            yield from ("-options_string_yaml", f"\n{text.whole(path)}")
         else:
-            yield from _expand(_words_in(path), (*open_files, os.path.realpath(path)))
+            yield from _expand(_words_in(path), (*open_files, os.path.realpath(path)), yaml_files)
 
 
 def _words_in(path: str) -> list[str]:

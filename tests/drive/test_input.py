@@ -1,4 +1,4 @@
-"""The command line's parsers, without starting a job."""
+"""The command line's parsers."""
 
 import numpy as np
 import pytest
@@ -88,6 +88,20 @@ def test_words_are_sorted_between_ptr_and_petsc():
 def test_wrong_usage(words, message):
     with pytest.raises(InputError, match=message):
         arguments.parse(words.split())
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "status", "words"),
+    [
+        ("saved.YML", "---\nptr:\n  max_it: 0\n...\n", 1, "iteration_limit"),
+        ("empty.yaml", "", 0, "converged"),
+        ("tabs.yaml", "ptr:\n\tmax_it: 0\n", 2, "Is tabs.yaml valid YAML?"),
+    ],
+)
+def test_yaml_as_people_save_it(name, content, status, words, launch, tmp_path):
+    (tmp_path / name).write_text(content)
+    run = launch(1, "-m", "ptr.drive", "DTOC5", "--size", 9, "-options_file", name, cwd=tmp_path)
+    assert run.returncode == status and words in run.stdout + run.stderr
 
 
 def test_the_options_page_is_current():
