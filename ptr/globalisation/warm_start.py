@@ -27,5 +27,5 @@ def recentre(current: Iterate, barrier: BarrierProblem, z: BoundMultipliers) -> 
         if work.norm() > 0 and current.try_step(work):
             current.accept(0.0)
     mu = barrier.run.options.barrier or max(_MU_PER_SQUARED_PUSH * push**2, _LEAST_MU)
-    z.set(np.maximum(forces, mu / barrier.distances(current.point.x)))
+    z.start_warm(forces, current.point, mu)
     return mu

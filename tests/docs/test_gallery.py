@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 from PIL import Image
 
 from launcher import ROOT
@@ -17,11 +18,24 @@ def test_every_problem_has_its_formula_command_and_picture():
         assert f"(figures/gallery/{name.lower()}.png)" in text
 
 
-def test_the_script_draws_pictures_like_the_stored_ones(launch, tmp_path):
+def outline(path):
+    """The picture's coloured parts, coarse enough that another font or margin changes little."""
+    with Image.open(path) as image:
+        colours = np.asarray(image.convert("RGB").resize((48, 16), Image.Resampling.BOX), float)
+    return colours - colours.mean(axis=2, keepdims=True)
+
+
+def test_the_script_draws_the_stored_pictures(launch, tmp_path):
+    """Each new picture is nearer to its own stored one than to any other problem's."""
     names, path = ["dtoc5", "mesh", "orthregd"], {"PYTHONPATH": str(ROOT / "scripts")}
     done = launch(1, "-m", "studies.gallery", *names, "--folder", tmp_path, env=path)
     assert done.returncode == 0, done.stderr
+    folder = ROOT / "docs/figures/gallery"
+    stored = {picture.stem: outline(picture) for picture in folder.glob("*.png")}
     for name in names:
-        stored = ROOT / "docs/figures/gallery" / f"{name}.png"
-        with Image.open(tmp_path / stored.name) as new, Image.open(stored) as old:
-            assert new.size == old.size and len(new.getcolors()) > 10
+        new = outline(tmp_path / f"{name}.png")
+        distances = {other: np.linalg.norm(new - old) for other, old in stored.items()}
+        assert min(distances, key=distances.get) == name
+        assert distances[name] < 0.5 * np.linalg.norm(new)
+        with Image.open(tmp_path / f"{name}.png") as a, Image.open(folder / f"{name}.png") as b:
+            assert a.size == b.size

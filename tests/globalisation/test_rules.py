@@ -144,6 +144,19 @@ def test_a_jam_raises_the_barrier_parameter(reaches, mu):
     assert update.mu == pytest.approx(mu)
 
 
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_a_held_barrier_parameter_centres_the_point_and_falls_again_afterwards(adaptive):
+    update, now = BarrierUpdate(adaptive=adaptive, theta=10.0), BarrierErrors(0, 1e-4, 0, 1e-3)
+    update.update(now, floor=0.0)
+    for _ in range(3):
+        update.hold(now)
+        assert update.mu == now.mean and not update.free
+    update.update(now, floor=0.0)
+    if update.free:
+        update.predict(now, affine=0.0)
+    assert update.free == adaptive and update.mu < now.mean / 4
+
+
 def test_the_lookahead_goes_on_while_the_models_error_is_the_smaller():
     lookahead, predicted = Lookahead(3, large=False), BarrierErrors(0.0, 0.0, 0.0, 1e-2)
     assert not lookahead.allows(0, predicted, 1e-6)

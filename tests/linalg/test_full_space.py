@@ -270,19 +270,56 @@ def test_growth_is_not_measured_from_variables_that_act_on_nothing():
         assert growth(None, problem.jacobian_matrix).is_grid
 
 
+def membrane(model, *, declared, controls_first, controlled=True):
+    """A cube with over 10,000 unknowns, held near a target by a bounded source or by nothing."""
+    side, h = 24 - 5 * controlled, 1 / 18
+    shapes = {"u": (side - 2,) * 3, "y": (side,) * 3} if controlled else {"y": (side,) * 3}
+    order = sorted(shapes, reverse=not controls_first)
+    made = {n: model.variables(shapes[n], state=declared and n == "y") for n in order}
+    y = made["y"]
+    if controlled:
+        model.bound(made["u"], 0.0, 50.0)
+        model.subject_to(grids.laplace(y) + h**2 * y[1:-1, 1:-1, 1:-1] == h**2 * made["u"])
+        model.minimize(h**3 * (((y - 1) ** 2).sum() + 1e-4 * (made["u"] ** 2).sum()))
+    else:
+        model.bound(y, upper=0.03)
+        energy = sum((np.diff(y, axis=axis) ** 2).sum() for axis in range(3))
+        model.minimize(h * energy / 2 - h**3 * y.sum())
+    grids.clamp(model, y)
+    return model
+
+
 @pytest.mark.parametrize(
-    ("name", "size", "backend"),
+    "form",
     [
-        ("UNDECLARED", 18, "states by multigrid"),
-        ("OBSTACLE", 24, "Hessian multigrid"),
-        ("BOUNDARY", 150, "states by multigrid"),
-        pytest.param("STOKES", 50, "mumps", marks=needs_mumps),
-        ("INVERSION", 64, "by petsc"),
+        {"declared": True, "controls_first": False},
+        {"declared": False, "controls_first": False},
+        {"declared": False, "controls_first": True},
+        {"declared": False, "controls_first": False, "controlled": False},
     ],
+    ids=str,
 )
-def test_what_auto_chooses_for_a_large_problem(name, size, backend):
-    with ptr.solve(problems.build(name, size)) as result:
-        assert result.success and backend in result.backend
+def test_a_large_grid_in_three_dimensions_is_not_factored_however_it_is_stated(form):
+    """Its factors would fill in, and multigrid needs a few dozen iterations a step at any size."""
+    with ptr.solve(membrane(ptr.Model(), **form)) as result:
+        assert result.success and "multigrid" in result.backend
+        assert result.iterations <= result.linear_iterations <= 40 * result.iterations
+
+
+@pytest.mark.slow
+@needs_mumps
+@pytest.mark.parametrize(
+    ("state", "size"),
+    [(stationary.boundary, 150), (stationary.stokes, 50), (stationary.inversion, 64)],
+    ids=["controls on the boundary", "a saddle point", "controls as coefficients"],
+)
+def test_a_large_grid_in_two_dimensions_is_solved_without_a_crawl_or_a_second_try(state, size):
+    """Iterating and factoring may both win there, so the choice is free."""
+    state(model := ptr.Model(), size)
+    with ptr.solve(model) as result:
+        assert result.success and result.iterations <= 60
+        assert result.linear_iterations <= 100 * result.iterations
+        assert not any("auto tried" in note or "took over" in note for note in result.notes)
 
 
 @needs_mumps

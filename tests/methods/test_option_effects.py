@@ -1,13 +1,16 @@
 """Each option does what the manual says. None of these tests passes if its option is ignored."""
 
 import signal
+import time
 from dataclasses import fields
 from itertools import combinations, pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from launcher import ROOT
+from ptr.linalg.backends import basis
+from ptr.runtime import team
 from ptr.runtime.options import Options
 from support.whole_problems import HAS_MUMPS, WORLD, chain, formulas, nearest, published, solved
 
@@ -15,16 +18,6 @@ pytestmark = pytest.mark.mpi
 
 CHOICES = {option.name: option.metadata["choices"] for option in fields(Options)}
 TESTED = set()
-# Options whose effect needs files or processes, and a test that sees it.
-ELSEWHERE = {
-    "basis_change": "methods/test_published.py",
-    "checkpoint": "solver/test_restarts.py",
-    "restart": "solver/test_restarts.py",
-    "error_timeout": "runtime/test_abort.py",
-    "least_objective": "methods/test_methods.py",
-    "kkt": "linalg/test_chain.py",
-    "second_order": "methods/test_methods.py",
-}
 
 
 def sees(*options):
@@ -188,7 +181,79 @@ def test_the_interval_decides_whether_a_checkpoint_exists_midway(interval, share
     assert found[1] == (interval == 0)
 
 
+@sees("checkpoint", "restart")
+def test_a_restart_goes_on_where_the_checkpoint_was_written(shared_path):
+    whole = published("hs77")
+    first = solved(whole, checkpoint=shared_path, max_it=3)
+    rest = solved(whole, restart=shared_path)
+    assert min(rest.iterates) == 3 and rest.iterates[3] == pytest.approx(first.iterates[3])
+
+
+@sees("basis_change")
+def test_a_basis_is_chosen_once_or_at_every_point(monkeypatch):
+    chosen, choose = [], basis.choose_basis
+    monkeypatch.setattr(basis, "choose_basis", lambda j: chosen.append(rule) or choose(j))
+    for rule in ("never", "always"):
+        outcome = solved(published("hs77"), "etr", basis_change=rule)
+    counts = WORLD.bcast([chosen.count("never"), chosen.count("always")])
+    assert counts[0] == 1 and counts[1] > outcome.iterations / 2
+
+
+@sees("least_objective")
+def test_a_known_least_objective_ends_the_solve_sooner():
+    whole = formulas("(x1 - 1)**4 + x2**4", ("x1 - 2*x2 - 1",), (4, 1))
+    told, untold = (solved(whole, "vardi", least_objective=f, tol=1e-12) for f in (0, -np.inf))
+    assert told.iterations < untold.iterations and told.objective < 1e-8
+
+
+@sees("second_order")
+def test_only_the_second_order_check_leaves_a_saddle():
+    whole = formulas("x1**2 + (x2**2 - 1)**2", (), (1, 0))
+    found = [solved(whole, "sqp", second_order=check).objective for check in ("no", "yes")]
+    assert found == pytest.approx([1, 0], abs=1e-8)
+
+
+@sees("kkt")
+@pytest.mark.parametrize(
+    ("kkt", "words"),
+    [("chain", "by stages"), ("full-space", "full-space"), *[("general", "mumps")] * HAS_MUMPS],
+)
+def test_the_kkt_solver_is_the_one_asked_for(kkt, words):
+    assert words in solved(nearest(np.ones(9), chain(4, 9)), "interior", kkt=kkt).backend
+
+
+@sees("error_timeout")
+@pytest.mark.skipif(WORLD.size == 1, reason="one rank waits for no other")
+@pytest.mark.parametrize(("seconds", "aborts"), [(1e-9, True), (100, False)])
+def test_a_rank_that_failed_waits_for_the_others_as_long_as_told(seconds, aborts, monkeypatch):
+    """The others go on only once the first has paused ten times, or would have aborted the job."""
+    pauses, aborted = [], []
+
+    def release_the_others():
+        for rank in range(1, WORLD.size):
+            WORLD.send(None, rank)
+
+    def pause(_):
+        pauses.append(None)
+        if len(pauses) == 10 and not aborted:
+            release_the_others()
+
+    def abort(_):
+        if not aborted:
+            release_the_others()
+        aborted.append(True)
+
+    def wait(self, _, *rest, wait=team.Team._await):
+        wait(self, SimpleNamespace(rank=0, Abort=abort), *rest)
+
+    monkeypatch.setattr(team.Team, "_await", wait)
+    monkeypatch.setattr(team, "time", SimpleNamespace(monotonic=time.monotonic, sleep=pause))
+    with pytest.raises(ZeroDivisionError):
+        solved(
+            FAR, error_timeout=seconds, callback=lambda *_: WORLD.recv() if WORLD.rank else 1 / 0
+        )
+    assert WORLD.bcast(bool(aborted)) == aborts
+
+
 def test_no_option_is_left_out():
-    assert TESTED | set(ELSEWHERE) == set(CHOICES)
-    for option, path in ELSEWHERE.items():
-        assert option in (ROOT / "tests" / path).read_text()
+    assert set(CHOICES) == TESTED

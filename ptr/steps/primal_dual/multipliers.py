@@ -24,8 +24,9 @@ class BoundMultipliers(Owner):
     def start(self, point: Point) -> None:
         self.values = np.minimum(1, _LARGEST_FIRST_PRODUCT / self._barrier.distances(point.x))
 
-    def set(self, values: Array) -> None:
-        self.values = values
+    def start_warm(self, forces: Array, point: Point, mu: float) -> None:
+        """From what held an earlier solution at its bounds, but not below the central path."""
+        self.values = np.maximum(forces, mu / self._barrier.distances(point.x))
 
     def advance(self, length: float, dz: Array, point: Point, mu: float) -> None:
         """Takes a step, after x has moved to the point."""

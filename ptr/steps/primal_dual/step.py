@@ -31,9 +31,6 @@ class Linearisation:
     s: Array
     z: Array
 
-    def set_bounds(self, s: Array, z: Array) -> None:
-        self.s, self.z = s, z
-
 
 class PrimalDualStep(Owner):
     """The bound multipliers z are eliminated, which adds diag(z / s) to W.
@@ -175,7 +172,7 @@ class PrimalDualStep(Owner):
         barrier.jacobian.mult(self.d, self._linear)
         out.c.waxpy(self.primal, self._linear, at.c)
         s, z = at.s + self.primal * self.ds, at.z + self.dual * self.dz
-        out.set_bounds(s, z)
+        out.s, out.z = s, z
         out.gradient.copy(work)
         barrier.add_forces(z, self._mu, work)
         parts = (work.array_r, out.c.array_r, self._point.g.array_r)
