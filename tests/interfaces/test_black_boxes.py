@@ -62,6 +62,12 @@ def test_a_kink_on_the_way_is_no_obstacle():
     assert result.x == pytest.approx([1, 1], abs=1e-4)
 
 
+def test_a_kink_in_the_objective_is_not_blamed_for_inconsistent_constraints():
+    rows = optimize.LinearConstraint([[1, 1], [1, 1]], [1, -np.inf], [np.inf, -1])
+    result = ptr.minimize(lambda x: abs(x).sum(), [0, 0], constraints=rows)
+    assert result.reason == "infeasible" and not says_kink(result)
+
+
 def jitter(x):
     return np.sin(1e15 * np.sum(x) % 1e3)
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ptr.interfaces.scipy.differences import Box
-from ptr.interfaces.scipy.functions import Function
+from ptr.interfaces.scipy.functions import Function, Objective
 from ptr.interfaces.scipy.roughness import generic_direction
 from ptr.runtime.vectors import Array
 
@@ -30,7 +30,7 @@ _ROUNDING = 64  # times the precision of the values, for a second difference tha
 
 
 def find_kink(functions: Sequence[Function], x: Array, reach: Array, box: Box) -> str:
-    """The name of a function that has a kink within reach of x, or "". The first is the objective.
+    """The name of a function that has a kink within reach of x, or "".
 
     A smooth function costs about 20 calls, and a kink about 80. All are inside the bounds.
     """
@@ -38,7 +38,7 @@ def find_kink(functions: Sequence[Function], x: Array, reach: Array, box: Box) -
     step = generic_direction(len(x)) * np.minimum(reach, room)
     for function in functions:
         try:
-            row = None if function.linear else _kinked_row(function, x, step, functions[0])
+            row = None if function.linear else _kinked_row(function, x, step)
         except (ArithmeticError, ValueError):  # the line has left the function's domain
             continue
         if row is not None:
@@ -46,7 +46,7 @@ def find_kink(functions: Sequence[Function], x: Array, reach: Array, box: Box) -
     return ""
 
 
-def _kinked_row(function: Function, x: Array, step: Array, objective: Function) -> int | None:
+def _kinked_row(function: Function, x: Array, step: Array) -> int | None:
     known: dict[float, Array] = {}
 
     def line(centre: float, spacing: float) -> Array:
@@ -57,7 +57,9 @@ def _kinked_row(function: Function, x: Array, step: Array, objective: Function) 
     table = line(0.0, 1 / _ZOOM)
     bends, lowest, highest = _bends(table).max(axis=0), table.min(axis=0), table.max(axis=0)
     suspect = bends > _ROUNDING * function.fun.precision * np.abs(table).max(axis=0)
-    if function is not objective:  # a constraint that holds with room to spare is no obstacle
+    if not isinstance(
+        function, Objective
+    ):  # a constraint that holds with room to spare is no obstacle
         spread = highest - lowest
         suspect &= (lowest - spread <= function.lower) | (highest + spread >= function.upper)
     if not suspect.any():

@@ -16,7 +16,7 @@ _NEARER = 0.5  # the share of a violation to get below, for that to count as pro
 _MORE_OPTIMAL = 0.5  # the same for the optimality error
 _LEAST_REACH = 1e-3  # of a variable's size: differences blur a kink, and stop this far from it
 _MOST_REACH = 0.1  # of a variable's size: what is further away is not what holds the solve
-_OVERDUE = 200  # iterations after which a solve that ends at a limit may have been held up
+_NEARLY_FEASIBLE = 1e-3  # a violation that steps along curved constraints may leave
 
 
 class Standstill:
@@ -51,8 +51,10 @@ class Standstill:
         """How far from the best point to look, in each variable: as far as the step to it went."""
         return np.clip(self._step, _LEAST_REACH * self._sizes, _MOST_REACH * self._sizes)
 
-    def is_overdue(self, iterations: int) -> bool:
-        return iterations >= _OVERDUE
+    @property
+    def was_feasible(self) -> bool:
+        """Whether some iterate nearly was. Until then, the objective holds nothing up."""
+        return bool((self._front[:, 1] <= _NEARLY_FEASIBLE).any())
 
     def _advances(self, pair: Array, optimality: float) -> bool:
         objective, violation = pair

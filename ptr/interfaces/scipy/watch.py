@@ -19,6 +19,8 @@ from ptr.runtime.team import together
 from ptr.runtime.vectors import Array, anywhere, comm_of
 from ptr.solver.result import Result
 
+_OVERDUE = 200  # iterations: a solve that ends at a lower limit was cut short, and not held up
+
 
 class Watch:
     """A callback for `solve`. Every call is collective.
@@ -62,9 +64,10 @@ class Watch:
         """Names the cause, if the limit on evaluations or a kink kept the solve from succeeding."""
         if result.success or self.stopped:
             return
+        overdue = result.status is Status.ITERATION_LIMIT and result.iterations >= _OVERDUE
         if self._exhausted:
             result.message = "The limit on function evaluations was reached."
-        elif result.status is Status.STALLED or self._standstill.is_overdue(result.iterations):
+        elif result.status is Status.STALLED or overdue:
             kink = self._kink or self._find_kink(self._problem.whole(result.x))
             if kink:
                 result.notes.append(f"{kink} has a kink here. {ADVICE}")
@@ -83,7 +86,8 @@ class Watch:
 
     def _find_kink(self, x: Array) -> str:
         problem = self._problem
-        functions = [problem.cost, *(part for part, _ in problem.parts)]
+        objective = [problem.cost] if self._standstill.was_feasible else []
+        functions = [*objective, *(part for part, _ in problem.parts)]
         with together(self._comm):
             found = find_kink(functions, x, self._standstill.reach(), problem.box)
         return str(self._comm.bcast(found))
