@@ -13,7 +13,7 @@ from ptr.drive import console, failure, outputs, report, source, start
 from ptr.drive.arguments import Request
 from ptr.drive.layout import Layout
 from ptr.runtime import checkpoint
-from ptr.runtime.database import read_options
+from ptr.runtime.database import plain_matrices, read_options
 from ptr.runtime.options import Options
 from ptr.runtime.resources import Owner
 from ptr.runtime.team import Team, together
@@ -88,7 +88,7 @@ def _build(build: Any, stack: ExitStack, team: Team) -> Any:
         stated = build()
     if isinstance(stated, ptr.Problem):
         return stated
-    with team.together():
+    with plain_matrices(), team.together():
         problem = stated._compile()
     stack.callback(problem._finish)
     return problem

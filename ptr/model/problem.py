@@ -89,6 +89,7 @@ class Problem:
     state_rows: PETSc.IS | None = None
     _sense = 1  # or -1, if results report the negative of `objective`
     _elimination: Elimination | None = field(default=None, init=False, repr=False)
+    _notes: Any = field(default=(), init=False, repr=False)  # of the interface that stated it
     _reordered = False  # whether `_exported` does more than copy
 
     def variable_name(self, index: int) -> str:

@@ -5,8 +5,8 @@ from petsc4py import PETSc
 from ptr.runtime.matrices import Copy, is_assembled
 from ptr.runtime.resources import Owner
 from ptr.runtime.shared_rows import shared_rows
-from ptr.runtime.sparsity import pattern_digest, pattern_key
-from ptr.runtime.vectors import anywhere, comm_of
+from ptr.runtime.sparsity import has_foreign_blocks, pattern_digest, pattern_key
+from ptr.runtime.vectors import anywhere, comm_of, sums
 
 # Each begins the names of a family, such as `aijperm`, `aijcusparse` and `densecuda`.
 _FAMILIES = ("aij", "baij", "sbaij", "sell", "dense")
@@ -42,6 +42,9 @@ def as_aij(matrix: PETSc.Mat) -> PETSc.Mat:
     """A new AIJ matrix with a stored matrix's entries. Collective."""
     if shared := shared_rows(matrix):
         return shared.gathered()
+    if matrix.getType() == "mpiaij":  # a conversion would keep the format of its blocks
+        csr, sizes = matrix.getValuesCSR(), matrix.getSizes()
+        return PETSc.Mat().createAIJ(sizes, matrix.getBlockSizes(), csr=csr, comm=matrix.getComm())
     if matrix.getType() != "nest":
         return matrix.convert("aij", PETSc.Mat())
     # PETSc's own conversion crashes on a nest within a nest, so it gets AIJ blocks alone.
@@ -71,9 +74,14 @@ class Reader(Owner):
     def read(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Assembles it if need be. The result is valid until the next call. Collective."""
         # Only the ranks that set values know of them, and a nest does not know of its blocks'.
-        if not is_assembled(matrix) or anywhere(comm_of(matrix), not matrix.assembled):
+        plain = is_assembled(matrix)
+        if plain:
+            unready, foreign = sums(
+                comm_of(matrix), [not matrix.assembled, has_foreign_blocks(matrix)]
+            )
+        if not plain or unready:
             matrix.assemble()
-        if not is_assembled(matrix):
+        if not plain or foreign:
             with Owner() as owner:
                 return self._copy.of(owner.keep(as_aij(matrix)))
         if not self._rebuilt and (key := pattern_key(matrix)) != self._key:

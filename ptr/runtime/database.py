@@ -26,6 +26,8 @@ _PETSC_FAMILIES: tuple[str, ...] = (
     "esteig_",
 )
 _PETSC_FAMILIES += ("hmg_", "telescope_")
+_AIJ_FORMAT = "mat_seqaij_type"
+_MESH = "mesh_mat_partitioning_"  # a model is partitioned before it knows its solve's prefix
 
 
 def read_options(keywords: Mapping[str, Any], prefix: str = "") -> Options:
@@ -43,8 +45,12 @@ def read_options(keywords: Mapping[str, Any], prefix: str = "") -> Options:
         name = key[len(stem) :].lower()
         if name in _FIELDS:
             given[name] = _convert(_FIELDS[name], database.getString(key, ""), f"-{key}")
+        elif name.startswith(_MESH):
+            if prefix:
+                raise InputError(f"-{key} takes no prefix: write -ptr_{name}")
         elif not _is_nested(name):
             valid = [*_FIELDS, *(p + s for p in NESTED_PREFIXES for s in ("ksp_type", "pc_type"))]
+            valid.append(f"{_MESH}type")
             raise InputError(f"unknown option -{key}. Did you mean -{stem}{nearest(name, valid)}?")
     return Options(**{**_preset(given.get("method", "auto"), given.get("preset")), **given})
 
@@ -108,3 +114,22 @@ def defaults(prefix: str, values: Mapping[str, Any]) -> Iterator[None]:
     finally:
         for name in lent:
             database.delValue(name)
+
+
+@contextmanager
+def plain_matrices() -> Iterator[None]:
+    """Hides the one option that changes the type of every new AIJ matrix, whatever its prefix.
+
+    ptr reads and writes its own matrices in place, which other storage formats do not allow.
+    PETSc's copy of a plain matrix would even multiply by zero under `seqaijperm`.
+    """
+    database = PETSc.Options()
+    chosen = database.getString(_AIJ_FORMAT, "")
+    if chosen:
+        database.delValue(_AIJ_FORMAT)
+    try:
+        yield
+    finally:
+        if chosen:
+            database.setValue(_AIJ_FORMAT, chosen)
+            database.getString(_AIJ_FORMAT)  # so that -options_left counts it as used

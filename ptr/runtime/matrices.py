@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ptr.runtime.database import plain_matrices
 from ptr.runtime.indices import check_count
 from ptr.runtime.resources import Owner
 from ptr.runtime.shared_rows import Reassembly, aij_parts, shared_rows
@@ -18,7 +19,7 @@ Sizes = tuple[tuple[int, int], tuple[int, int]]
 
 
 def is_assembled(matrix: PETSc.Mat) -> bool:
-    """Whether it is AIJ."""
+    """Whether it is plain AIJ."""
     return matrix.getType() in ("seqaij", "mpiaij")
 
 
@@ -54,6 +55,7 @@ class Pattern(Owner):
         values: The matrix's own entries, and `slots` each given entry's place among them.
     """
 
+    @plain_matrices()
     def __init__(self, comm: MPI.Intracomm, sizes: Sizes, rows: Array, columns: Array) -> None:
         """Collective. Rows are local numbers, columns global. Repeated entries add up."""
         (height, _), (own, width) = sizes

@@ -16,7 +16,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ptr.runtime.library import INTEGER, call
+from ptr.runtime.library import INTEGER, call, get
 from ptr.runtime.shared_rows import aij_parts, shared_rows
 from ptr.runtime.vectors import Array, comm_of, maxima, sums
 
@@ -61,6 +61,12 @@ def mark_private(matrix: PETSc.Mat) -> PETSc.Mat:
 
 def is_private(matrix: PETSc.Mat) -> bool:
     return all(part.getAttr("ptr_private") for part in aij_parts(matrix))
+
+
+def has_foreign_blocks(matrix: PETSc.Mat) -> bool:
+    """Whether `-mat_seqaij_type` gave this rank's part of an AIJ matrix another format."""
+    blocks = [block for block in _handles(matrix)[:2] if block]
+    return any(get("MatGetType", block, ctypes.c_char_p) != [b"seqaij"] for block in blocks)
 
 
 def row_lengths(matrix: PETSc.Mat) -> Array:

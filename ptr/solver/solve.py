@@ -9,7 +9,7 @@ from ptr.model import checks
 from ptr.model.evaluator import Evaluator
 from ptr.model.problem import Problem
 from ptr.runtime import checkpoint, memory
-from ptr.runtime.database import read_options
+from ptr.runtime.database import plain_matrices, read_options
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
@@ -22,6 +22,7 @@ from ptr.solver.supervisor import Supervisor
 
 
 @memory.explaining()
+@plain_matrices()
 def solve(
     problem: Any,
     method: str | None = None,
@@ -79,6 +80,8 @@ def solve(
 def _solve(user: Evaluator, observer: Observer, x: PETSc.Vec, y: PETSc.Vec | None) -> Result:
     options = user.run.options
     _check_start(user, x, y)
+    for note in user.problem._notes:
+        user.run.note(note)
     if options.checkpoint:
         user.keep(checkpoint.claim(options.checkpoint, user.run.comm))
     memory.require(user.run.comm, user.n, user.m)

@@ -14,6 +14,7 @@ from ptr.interfaces.scipy.blocks import numbers
 from ptr.model.checks import check_petsc
 from ptr.model.problem import Problem
 from ptr.runtime.agreement import require_same
+from ptr.runtime.database import plain_matrices
 from ptr.runtime.errors import InputError
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
@@ -32,6 +33,7 @@ _PARTS = (
 )
 
 
+@plain_matrices()
 def check_derivatives(
     problem: Any, x: PETSc.Vec | Array | None = None, *, tol: float = 1e-6, limit: int = 10
 ) -> Report:
