@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from scipy import optimize
 
 import ptr
-from ptr.runtime.library import call
+from ptr.runtime.library import call, has_function
 from support.petsc_objects import database, fill, gather, put
 
 pytestmark = pytest.mark.mpi
@@ -18,6 +18,7 @@ Reason = getattr(PETSc.TAO, "ConvergedReason", None) or PETSc.TAO.Reason
 needs_inequalities = pytest.mark.skipif(
     not hasattr(PETSc.TAO, "setInequalityConstraints"), reason="petsc4py has them from 3.23.1"
 )
+needs_terms = pytest.mark.skipif(not has_function("TaoAddTerm"), reason="TAO has them from 3.25")
 START = np.array([-1.2, 1.0, 0.5, 0.8])
 
 
@@ -303,6 +304,126 @@ def test_constraint_tolerance(program):
     assert program.reason > 0
 
 
+def test_crtol_is_absolute_however_far_the_start(program):
+    """The first violation is 7e10, of which 1e-8 is no small amount."""
+    program.f, program.g = lambda x: x[1:] @ x[1:], lambda x: 2 * x * [0, 1, 1, 1]
+    program.constrain(
+        "Equality", lambda x: np.exp(x[:1]) - 1, lambda x: np.exp(x[0]) * np.eye(1, 4)
+    )
+    put(np.array([25.0, 1, 1, 1]), program.x)
+    program.tao.setTolerances(gatol=1e-9)
+    program.tao.setConstraintTolerances(catol=1e-8, crtol=1e-8)
+    assert program.solve() == pytest.approx(np.zeros(4), abs=2e-8)
+    assert program.reason > 0
+
+
+@pytest.mark.parametrize(
+    ("gatol", "grtol", "gttol", "catol", "crtol"),
+    [(1e-2, 0, 0, 1e-9, 1), (0, 1e-2, 0, 1, 1e-9), (0, 0, 1e-2, 1, 1e-9), (0, 1, 0, 0, 1e-2)],
+)
+def test_taos_own_test_agrees_with_the_reason(program, gatol, grtol, gttol, catol, crtol):
+    tao = program.tao
+    program.constrain("Equality", sphere, sphere_jacobian)
+    tao.setTolerances(gatol=gatol, grtol=grtol, gttol=gttol)
+    tao.setConstraintTolerances(catol=catol, crtol=crtol)
+    program.solve()
+    tao.setConvergedReason(Reason.CONTINUE_ITERATING)
+    call("TaoDefaultConvergenceTest", tao, None)
+    assert tao.getConvergedReason() == program.reason > 0
+
+
+def test_a_lower_bound_on_the_objective_ends_the_solve_but_proves_nothing(program):
+    call("TaoSetFunctionLowerBound", program.tao, ctypes.c_double(10.0))
+    assert 4 < optimize.rosen(program.solve()) <= 10
+    assert (program.reason, program.result.status) == (Reason.CONVERGED_MINF, "interrupted")
+
+
+def test_the_step_tolerance(program):
+    with database(tao_steptol=0.05):
+        program.solve()
+    assert (program.reason, program.result.success) == (Reason.CONVERGED_STEPTOL, False)
+    assert 0 < program.result.history[-1].step < 0.05
+
+
+@pytest.mark.parametrize("upper", [2.0, 0.6])
+def test_the_programs_norm_of_the_gradient_decides(program, upper):
+    weights = np.array([1.0, 2, 3, 4]) * 1e6
+    program.tao.setGradientNorm(fill(np.diag(weights), program.matrix(4)))
+    program.tao.setVariableBounds((program.vector([-2] * 4), program.vector([upper, 2, 2, 2])))
+    program.tao.setTolerances(gatol=1e-1, grtol=0)
+    x = program.solve()
+    projected = x - np.clip(x - optimize.rosen_der(x), -2, [upper, 2, 2, 2])
+    norm = np.sqrt(weights @ projected**2)
+    assert program.reason == Reason.CONVERGED_GATOL
+    assert program.tao.getSolutionStatus()[2] == pytest.approx(norm, abs=1e-9) and norm <= 1e-1
+
+
+@pytest.mark.parametrize(
+    ("value", "reason"),
+    [
+        (True, Reason.CONVERGED_USER),
+        (-1, Reason.DIVERGED_USER),
+        (Reason.DIVERGED_NAN, Reason.DIVERGED_NAN),
+    ],
+)
+def test_a_convergence_test_may_return_its_verdict(program, value, reason):
+    program.tao.setConvergenceTest(lambda tao: value if tao.its == 5 else None)
+    program.solve()
+    assert (program.reason, program.tao.its) == (reason, 5)
+
+
+def test_a_convergence_test_without_a_verdict_leaves_the_limits_and_the_tolerances(program):
+    program.f = lambda x: optimize.rosen(x) + 1
+    program.hessian()
+    program.tao.setConvergenceTest(lambda tao: None)
+    assert np.abs(optimize.rosen_der(program.solve())).max() < 1e-8 and program.reason > 0
+    put(START, program.x)
+    program.tao.setMaximumFunctionEvaluations(4)
+    program.solve()
+    assert program.reason == Reason.DIVERGED_MAXFCN
+
+
+def distance_to_two(program):
+    program.f, program.g = lambda x: (x - 2) @ (x - 2) / 2, lambda x: x - 2
+    program.tao.setSolution(program.x)
+
+
+def test_taos_differences_replace_the_programs_gradient(program):
+    distance_to_two(program)
+    program.tao.setObjective(lambda tao, x: program.f(gather(x)))
+    program.tao.setGradient(lambda tao, x, g: x.copy(g), None)
+    with database(tao_fd_gradient=True, tao_gatol=1e-5):
+        program.tao.setFromOptions()
+        assert program.solve() == pytest.approx(np.full(4, 2.0), abs=1e-4)
+
+
+@needs_terms
+@pytest.mark.parametrize("hessian", [False, True])
+@pytest.mark.parametrize("scale", [1, 3])
+def test_added_terms_are_part_of_the_objective(program, scale, hessian):
+    distance_to_two(program)
+    if hessian:
+        program.tao.setHessian(lambda tao, x, H, _: fill(np.eye(4), H), program.matrix(4))
+    added = {"reg_tao_term_type": "halfl2squared", "tao_term_sum_reg_scale": scale}
+    with database(tao_add_terms="reg_", **added):
+        program.tao.setFromOptions()
+        assert program.solve() == pytest.approx(np.full(4, 2 / (1 + scale)))
+    assert program.result.objective == pytest.approx(8 * scale / (1 + scale))
+    assert (program.reason > 0, program.result.hessian_evaluations > 0) == (True, hessian)
+
+
+@needs_terms
+@pytest.mark.parametrize("epsilon", [0, 1e-3])
+def test_an_l1_term_must_be_smoothed(program, epsilon):
+    distance_to_two(program)
+    with database(tao_add_terms="l_", l_tao_term_type="l1", l_tao_term_l1_epsilon=epsilon):
+        program.tao.setFromOptions()
+        if epsilon:
+            assert program.solve() == pytest.approx(np.ones(4), abs=1e-5)
+        else:
+            assert "term of type l1" in str(raised_by(program))
+
+
 def test_limits_and_a_second_solve(program):
     program.tao.setMaximumIterations(3)
     x = program.solve()
@@ -357,6 +478,13 @@ def raised_by(program):
         (lambda p: p.tao.setJacobianState(print, p.matrix(4)), "also needs setConstraints"),
         (lambda p: p.tao.setJacobianDesign(print, p.matrix(4)), "and setStateDesignIS"),
         (lambda p: p.tao.setJacobianEquality(print, p.matrix(1)), "setEqualityConstraints"),
+        (
+            lambda p: (
+                p.constrain("Equality", sphere, sphere_jacobian),
+                p.tao.setGradientNorm(p.matrix(4)),
+            ),
+            "setGradientNorm",
+        ),
     ],
 )
 def test_bad_input(program, spoil, message):

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.interfaces.tao.callbacks import callback_of
 from ptr.interfaces.tao.constraints import Constraints
+from ptr.interfaces.tao.terms import Terms
 from ptr.model.nlp import Box
 from ptr.runtime.conversion import Reader, is_stored
 from ptr.runtime.matrices import Scaled
@@ -26,9 +26,8 @@ class Hessian(Owner):
         matrix: The program's, which is empty if it has none.
     """
 
-    def __init__(self, tao: PETSc.TAO, x: PETSc.Vec, constraints: Constraints) -> None:
-        self.matrix, self._source = map(self.keep, tao.getHessian()[:2])
-        self._fill = callback_of(tao, "hessian") or tao.computeHessian
+    def __init__(self, terms: Terms, x: PETSc.Vec, constraints: Constraints) -> None:
+        self.matrix, self._source, self._fill = terms.hessian()
         self._constraints, self._reader = constraints, self.keep(Reader())
         self._factor = self.new_vector(x)
         self._scaled = self.keep(Scaled(x, x))

@@ -5,9 +5,10 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ptr.interfaces.tao.callbacks import callback_of, refuse_unread
+from ptr.interfaces.tao.callbacks import refuse_unread
 from ptr.interfaces.tao.constraints import Constraints
 from ptr.interfaces.tao.hessian import Hessian
+from ptr.interfaces.tao.terms import Terms
 from ptr.model.nlp import Box
 from ptr.model.problem import Problem
 from ptr.runtime.errors import InputError, nearest
@@ -19,6 +20,8 @@ from ptr.runtime.vectors import comm_of
 class Statement(Owner):
     """Attributes:
     solution: TAO's own vector.
+    bounds: Those of this rank's variables.
+    is_constrained: Whether it has constraints other than bounds.
     notes: What the user should know about the translation.
     """
 
@@ -32,23 +35,29 @@ class Statement(Owner):
             refuse_unread(tao)
             extras = _extras(tao)
         x = self.solution = self.keep(tao.getSolution())
-        self._value, self._joint = callback_of(tao, "objective"), callback_of(tao, "objgrad")
-        self._slope = callback_of(tao, "gradient") or self._joint or tao.computeGradient
+        with together(comm_of(tao)):
+            self._terms = self.keep(Terms(tao))
+        self._value, self._joint, slope = (
+            self._terms.callback(name) for name in ("objective", "objgrad", "gradient")
+        )
+        self._slope = slope or self._joint or tao.computeGradient
         self._x, self._g, lower, upper = (self.new_vector(x) for _ in range(4))
         self._cached = False
         with together(comm_of(x)):
             tao.computeVariableBounds(lower, upper)
-        parts: dict[str, Any] = {"objective": self._objective, "gradient": self._gradient}
+        self.bounds = Box(lower.array_r.copy(), upper.array_r.copy())
+        parts: dict[str, Any] = {"objective": self._objective, "gradient": self.gradient}
         self._constraints = self.keep(Constraints(tao, x))
         self.notes += self._constraints.notes
         parts |= {"lower": lower, "upper": upper} | self._constraints.parts
         if "constraints" in parts and "constraints" in extras:
             raise InputError("'constraints' in TAO's attribute 'ptr' would replace TAO's own")
         if not extras.keys() & {"hessian", "hessian_matrix", "hessian_product"}:
-            parts |= self._own_hessian(lower, upper)
+            parts |= self._own_hessian()
         for name in ("x_scale", "constraint_scale"):  # a program in C composes these with the TAO
             if sizes := tao.query(f"ptr_{name}"):
                 parts[name] = self.keep(sizes)
+        self.is_constrained = "constraints" in parts | extras
         return Problem(self.keep(x.copy()), **(parts | extras))
 
     def _objective(self, x: PETSc.Vec) -> float:
@@ -60,7 +69,8 @@ class Statement(Owner):
         self._cached = True
         return self._joint(x, self._g)
 
-    def _gradient(self, x: PETSc.Vec, g: PETSc.Vec) -> None:
+    def gradient(self, x: PETSc.Vec, g: PETSc.Vec) -> None:
+        """The objective's. Collective."""
         if self._cached and x.equal(self._x):
             self._g.copy(g)
         else:
@@ -72,11 +82,11 @@ class Statement(Owner):
         self._constraints.store_multipliers(multipliers)
         if gradient := self.keep(self._tao.getGradient()[0]):
             with together(comm_of(gradient)):
-                self._gradient(self.solution, gradient)
+                self.gradient(self.solution, gradient)
 
-    def _own_hessian(self, lower: PETSc.Vec, upper: PETSc.Vec) -> dict[str, Any]:
+    def _own_hessian(self) -> dict[str, Any]:
         """Under constraints, TAO's Hessian may be the Lagrangian's or only the objective's."""
-        hessian = self.keep(Hessian(self._tao, self.solution, self._constraints))
+        hessian = self.keep(Hessian(self._terms, self.solution, self._constraints))
         if not (hessian.matrix and self._constraints.parts):
             return hessian.parts if hessian.matrix else {}
         prefix = self._tao.getOptionsPrefix() or ""
@@ -85,9 +95,7 @@ class Statement(Owner):
             return hessian.parts if options.getBool("lagrangian_hessian") else {}
         if options.getBool("linear_constraints", False):
             return hessian.parts
-        if hessian.reads_multipliers(
-            self.solution, Box(lower.array_r, upper.array_r), self._objective
-        ):
+        if hessian.reads_multipliers(self.solution, self.bounds, self._objective):
             return hessian.parts
         self.notes.append(
             "TAO's Hessian was not used, as it lacks the constraints' curvature: read the"

@@ -3,28 +3,16 @@
 import gc
 import sys
 import traceback
-from typing import Any
 
 from petsc4py import PETSc
 
-from ptr.interfaces.tao.callbacks import callback_of
 from ptr.interfaces.tao.problem import Statement
+from ptr.interfaces.tao.stopping import Reason, Watch
+from ptr.runtime.database import plain_matrices
 from ptr.runtime.errors import InputError
-from ptr.runtime.progress import Progress
 from ptr.runtime.resources import Owner
-from ptr.runtime.status import Status
 from ptr.solver.result import Result
 from ptr.solver.solve import solve
-
-_Reason = getattr(PETSc.TAO, "ConvergedReason", None) or PETSc.TAO.Reason
-_REASONS = {
-    Status.CONVERGED: _Reason.CONVERGED_USER,
-    Status.ITERATION_LIMIT: _Reason.DIVERGED_MAXITS,
-    Status.EVALUATION_ERROR: _Reason.DIVERGED_NAN,
-    Status.STALLED: _Reason.DIVERGED_TR_REDUCTION,
-}
-_TAO_DEFAULTS = (1e-8, 1e-8, 0.0)  # gatol, grtol and gttol
-_TIGHTEST = 1e-16  # TAO allows a tolerance of 0, and ptr's options do not
 
 
 class Tao:
@@ -48,20 +36,20 @@ class Tao:
         and its converged reason.
         """
         self.destroy(tao)
-        with Owner() as owner:
+        with plain_matrices(), Owner() as owner:
             # PETSc made this reference for the call. Through the result it would close a cycle.
             owner.keep(tao)
             try:
                 self._solve(tao, owner.keep(Statement(tao)))
             except BaseException as error:
-                tao.setConvergedReason(_Reason.DIVERGED_USER)  # C can ignore the error code
+                tao.setConvergedReason(Reason.DIVERGED_USER)  # C can ignore the error code
                 if sys._getframe().f_back is None:
                     _hand_to_c(error)
                 raise
 
     def _solve(self, tao: PETSc.TAO, statement: Statement) -> None:
         problem = statement.read()
-        watch = _Watch(tao, statement.solution)
+        watch = statement.keep(Watch(tao, statement))
         prefix = tao.getOptionsPrefix() or ""
         result = solve(problem, prefix=prefix, callback=watch, **watch.options())
         result.notes += statement.notes
@@ -100,86 +88,3 @@ def _hand_to_c(error: BaseException) -> None:
     sys.stderr.flush()
     traceback.clear_frames(error.__traceback__)
     gc.collect()
-
-
-class _Watch:
-    """Shows each iterate to TAO's monitors, and applies TAO's stopping rules to it."""
-
-    def __init__(self, tao: PETSc.TAO, solution: PETSc.Vec) -> None:
-        self._tao, self._solution = tao, solution
-        self._gatol, self._grtol, self._gttol = tao.getTolerances()
-        self._catol, self._crtol = tao.getConstraintTolerances()
-        self._test, self._update = callback_of(tao, "converged"), callback_of(tao, "update")
-        self._first: Progress | None = None
-        # Tolerances that the program did not choose say nothing about its units.
-        self._guarded = not self._test and tao.getTolerances() == _TAO_DEFAULTS
-
-    def options(self) -> dict[str, Any]:
-        """ptr applies the absolute tolerances itself, so that it can still leave a saddle."""
-        tolerances = (0.0, 0.0) if self._test else (self._gatol, self._catol)
-        tol, feasibility_tol = (min(max(given, _TIGHTEST), 1.0) for given in tolerances)
-        return {
-            "stopping_test": "both" if self._guarded else "absolute",
-            "tol": tol,
-            "feasibility_tol": feasibility_tol,
-            "max_it": self._tao.getMaximumIterations(),
-        }
-
-    def __call__(self, progress: Progress, x: PETSc.Vec) -> bool:
-        tao, self._first = self._tao, self._first or progress
-        x.copy(self._solution)
-        self._show(progress.iteration, progress, progress.step)
-        if self._test:
-            self._test()
-        elif not tao.getConvergedReason():
-            tao.setConvergedReason(self._reason_to_stop(progress))
-        if self._update and not tao.getConvergedReason():
-            self._update(progress.iteration)
-        return bool(tao.getConvergedReason())
-
-    def _show(self, iteration: int, point: Progress | Result, step: float) -> None:
-        self._tao.setIterationNumber(iteration)
-        norms = (point.optimality, point.constraint_violation)
-        self._tao.monitor(iteration, point.objective, *norms, step)
-
-    def _reason_to_stop(self, progress: Progress) -> int:
-        reason = self._passed(progress)
-        absolute = (
-            reason == _Reason.CONVERGED_GATOL and progress.constraint_violation <= self._catol
-        )
-        if absolute or self._guarded:
-            reason = _Reason.CONTINUE_ITERATING
-        spent = 0 <= self._tao.getMaximumFunctionEvaluations() < progress.function_evaluations
-        return _Reason.DIVERGED_MAXFCN if spent and not reason else reason
-
-    def _passed(self, point: Progress | Result) -> int:
-        """TAO's default test."""
-        first = self._first or point
-        if point.constraint_violation <= max(self._catol, self._crtol * first.constraint_violation):
-            for reason, allowed in (
-                (_Reason.CONVERGED_GATOL, self._gatol),
-                (_Reason.CONVERGED_GRTOL, self._grtol * abs(point.objective)),
-                (_Reason.CONVERGED_GTTOL, self._gttol * first.optimality),
-            ):
-                if point.optimality <= allowed:
-                    return reason
-        return _Reason.CONTINUE_ITERATING
-
-    def conclude(self, result: Result) -> None:
-        """TAO gets ptr's best point, unless TAO's own test has accepted the last iterate."""
-        tao = self._tao
-        asked = tao.getConvergedReason()
-        # Far out on an unbounded problem, any gradient is small beside the objective.
-        judged = not self._test and result.status is not Status.UNBOUNDED
-        passed = self._passed(result) if judged else _Reason.CONTINUE_ITERATING
-        if asked > 0 and passed and not result.success:
-            result.status, result.message = Status.CONVERGED, "The point passes TAO's test."
-        if asked > 0 and not result.success:
-            return
-        result.x.copy(self._solution)
-        shown = (result.iterations, result.objective, result.optimality)
-        if tao.getSolutionStatus()[:3] != shown:
-            self._show(result.iterations, result, 0.0)
-        tao.setConvergedReason(
-            asked or passed or _REASONS.get(result.status, _Reason.DIVERGED_USER)
-        )
