@@ -15,6 +15,7 @@ from ptr.linalg.backends.krylov import (
     overridden,
     own_factorisation,
 )
+from ptr.linalg.backends.two_sided import TwoSided
 from ptr.linalg.growth import growth
 from ptr.model.nlp import Nlp
 from ptr.runtime.conversion import as_aij, is_stored
@@ -75,7 +76,7 @@ class Factored(Owner):
         if self._solver is None or key != self._key:
             self.release(self._solver)
             settings = factorisation(self._run, "lu", self._ordering)
-            self._key, self._solver = key, self.keep(Krylov(self._run, "state_", settings))
+            self._key, self._solver = key, self.keep(TwoSided(self._run, "state_", settings))
         self._solver.set_up(block)
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, *, transposed: bool = False) -> bool:

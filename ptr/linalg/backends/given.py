@@ -1,13 +1,12 @@
 """The solver for the PDE's operator that the user's own code has configured."""
 
-import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from ptr.linalg.backends.adjoint import Twin, needs_twin
-from ptr.runtime.library import call
+from ptr.linalg.backends.adjoint import Twin, is_two_sided, swap_diagonal_scaling
+from ptr.runtime.library import FLAG, get
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
 
@@ -37,20 +36,38 @@ class GivenSolver(Owner):
         """A KSP aims at `rtol`, and its result counts even if it falls short."""
         with self._reusing(), self._run.team.together():
             if self.varies:
-                self._solve(b, x, _MARGIN * rtol, transposed=transposed)
+                with _unscaled(self._given):
+                    self._solve(self._turned() if transposed else self._given, b, x, _MARGIN * rtol)
+            elif not transposed:
+                self._pc.apply(b, x)
+            elif self._twin is None and is_two_sided(self._pc):
+                self._pc.applyTranspose(b, x)
+            elif self._twin is None and not all(get("PCGetOperatorsSet", self._pc, FLAG, FLAG)):
+                self._note_untransposed(self._pc.getType())
+                self._pc.apply(b, x)
             else:
-                (self._pc.applyTranspose if transposed else self._pc.apply)(b, x)
+                self._turned().solve(b, x)
 
-    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, *, transposed: bool) -> None:
-        ksp = self._given
-        if transposed and (self._twin or needs_twin(ksp)):
-            self._twin = self._twin or self.keep(Twin(ksp))
-            ksp, transposed = self._twin.ksp, False
+    def _turned(self) -> PETSc.KSP:
+        if self._twin is None:
+            self._twin = self.keep(Twin(self._given))
+            kinds = self._run.comm.allreduce(self._twin.untransposed[:1])
+            if kinds:
+                self._note_untransposed(kinds[0])
+        return self._twin.ksp
+
+    def _note_untransposed(self, kind: str) -> None:
+        self._run.note(
+            f"{self.name} has a PC of type {kind} that cannot be transposed, so the adjoint uses"
+            " it as it is and may take many iterations: give it applyTranspose, or choose another"
+        )
+
+    def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> None:
         tolerances, guessing = ksp.getTolerances(), ksp.getInitialGuessNonzero()
         ksp.setTolerances(rtol=rtol, atol=0.0)
         ksp.setInitialGuessNonzero(False)
         try:
-            (ksp.solveTranspose if transposed else ksp.solve)(b, x)
+            ksp.solve(b, x)
         finally:
             ksp.setTolerances(*tolerances)
             ksp.setInitialGuessNonzero(guessing)
@@ -59,10 +76,19 @@ class GivenSolver(Owner):
 
     @contextmanager
     def _reusing(self) -> Iterator[None]:
-        call("PCGetReusePreconditioner", self._pc, ctypes.byref(reused := ctypes.c_int()))
+        (reused,) = get("PCGetReusePreconditioner", self._pc, FLAG)
         self._pc.setReusePreconditioner(bool(reused) or self._is_set_up)
         try:
             yield
         finally:
             self._pc.setReusePreconditioner(bool(reused))
         self._is_set_up = True
+
+
+@contextmanager
+def _unscaled(ksp: PETSc.KSP) -> Iterator[None]:
+    scales = swap_diagonal_scaling(ksp, False)
+    try:
+        yield
+    finally:
+        swap_diagonal_scaling(ksp, scales)

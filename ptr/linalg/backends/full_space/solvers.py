@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from ptr.linalg.backends.given import GivenSolver
 from ptr.linalg.backends.krylov import Krylov, factorisation, is_given, multigrid, overridden
+from ptr.linalg.backends.two_sided import TwoSided
 from ptr.runtime.conversion import as_aij
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
@@ -176,7 +177,7 @@ class Factorisation(StateSolver):
         self._matrix, settings = matrix, dict(factorisation(run, "lu"))
         if run.has("mumps") and not pivoting:
             settings |= {"mat_mumps_cntl_1": 0, "mat_mumps_icntl_6": 0}
-        self._solver = self.keep(Krylov(run, "state_", settings))
+        self._solver = self.keep(TwoSided(run, "state_", settings))
 
     def set_up(self, *, symmetric: bool) -> None:
         self._solver.set_up(self._matrix, lasting=True)

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ptr.linalg.backends.block import is_symmetric
 from ptr.linalg.backends.full_space.solvers import Cycle, StateSolver
 from ptr.linalg.backends.krylov import ZERO_PIVOT, Krylov
+from ptr.linalg.backends.two_sided import TwoSided
 from ptr.runtime.entries import Block
 from ptr.runtime.matrices import Pattern, Product
 from ptr.runtime.run import Run
@@ -97,9 +98,9 @@ class Stepping(StateSolver):
         b, x = (self._view(array[rows]) for array in self._arrays)
         if self.exact:
             settings = _LU | {"pc_factor_mat_ordering_type": self._ordering}
-            lu = self.keep(Krylov(self._run, "state_", settings, comm=PETSc.COMM_SELF))
+            lu = self.keep(TwoSided(self._run, "state_", settings, comm=PETSc.COMM_SELF))
             self._solvers.append(lu)
-            calls = partial(lu.set_up, matrix, lasting=True), lu.pc.apply, lu.pc.applyTranspose
+            calls = partial(lu.set_up, matrix, lasting=True), lu.pc.apply, lu.apply_pc_transposed
             return _Step(matrix, earlier, b, x, *calls)
         cycle, probe = self.keep(Cycle(self._run, matrix)), self.new_vector(b)
         self._solvers.append(cycle)
