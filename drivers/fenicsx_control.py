@@ -6,6 +6,7 @@ It finds the source 0 <= u <= 60 that minimises |y - target|²/2 + alpha |u|²/2
 -div((1 + y²) grad y) = u in the ball, and y = 0 on its surface. ParaView opens control.xdmf.
 """
 
+import inspect
 import sys
 
 import numpy as np
@@ -47,7 +48,9 @@ def ball(refinements: int) -> mesh.Mesh:
     from basix.ufl import element
 
     shape = ufl.Mesh(element("Lagrange", "tetrahedron", 1, shape=(3,)))
-    return mesh.create_mesh(MPI.COMM_WORLD, cells, x=nodes, e=shape)
+    # The last two arguments were renamed in FEniCSx 0.8, and later changed places.
+    name = "e" if "e" in inspect.signature(mesh.create_mesh).parameters else "domain"
+    return mesh.create_mesh(MPI.COMM_WORLD, cells, x=nodes, **{name: shape})
 
 
 domain = ball(PETSc.Options().getInt("refinements", 1))

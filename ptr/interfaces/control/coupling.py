@@ -32,6 +32,8 @@ class Simulation:
         differentiate: Fills `jacobians`, in the state and in the control.
         hessian: Takes sigma and the adjoint, and fills `hessians`: the blocks yy, yu and uu.
         masses: The inner products of the state and of the control.
+        notes: What the user should know about the translation.
+        verify: Raises if the point that a solve returns shows the problem to be misstated.
     """
 
     state: PETSc.Vec
@@ -46,6 +48,16 @@ class Simulation:
     hessians: Blocks = ()
     masses: Blocks = ()
     solver: PETSc.KSP | None = None
+    notes: Sequence[str] = ()
+    verify: Callable[[], object] | None = None
+
+
+def update_ghosts(vector: PETSc.Vec) -> None:
+    """If it has any. Collective."""
+    with vector.localForm() as local:
+        is_ghosted = bool(local)
+    if is_ghosted:
+        vector.ghostUpdate()
 
 
 class ControlProblem(ABC):
@@ -107,6 +119,7 @@ class Coupled(Problem):
             state_preconditioner=code.solver,
             fields=np.repeat([0, 1], [count, size - count]),
         )
+        self._notes = tuple(code.notes)
         if code.masses:
             self.inner_product = self._square(
                 zip(code.masses, ((0, 0), (1, 1)), strict=True)
@@ -161,10 +174,7 @@ class Coupled(Problem):
     def _load(self, x: PETSc.Vec) -> None:
         for vector, places in zip(self._vectors, self._places, strict=True):
             vector.array[:] = x.array_r[places]
-            with vector.localForm() as local:
-                is_ghosted = bool(local)
-            if is_ghosted:
-                vector.ghostUpdate()
+            update_ghosts(vector)
 
     def _objective(self, x: PETSc.Vec) -> float:
         self._load(x)
@@ -203,6 +213,9 @@ class Coupled(Problem):
         return f"control[{self._code.control.getOwnershipRange()[0] + beyond}]"
 
     def _solved(self, x: PETSc.Vec) -> None:
+        if self._code.verify is not None:
+            self._load(x)
+            self._code.verify()
         x.copy(self.start)
 
     def _finish(self) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ptr.interfaces.control.coupling import ControlProblem, Simulation
+from ptr.interfaces.control.ufl_forms import check_unknowns, differentiable
 from ptr.model.problem import Bound
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
@@ -59,8 +60,7 @@ class UflProblem(ControlProblem):
             if not hasattr(form, "arguments") or len(form.arguments()) != count:
                 kind = "one test function" if count else "no test or trial function"
                 raise InputError(f"`{name}` must be a UFL form with {kind}")
-        if self.state not in self.residual.coefficients() or self.state is self.control:
-            raise InputError("`residual` must depend on `state`, which is not the control")
+        check_unknowns(self.state, self.control, self.bcs)
 
 
 def _vector(function: Any) -> PETSc.Vec:
@@ -89,7 +89,11 @@ class _Forms(Owner):
         self._free.array[:] = np.isnan(self._values.array_r)
         self._adjoint = fem.Function(y.function_space)
         self._sigma = fem.Constant(y.function_space.mesh, 1.0)
-        objective, residual = stated.objective, stated.residual
+        objective, residual = (
+            differentiable(form, self._functions) for form in (stated.objective, stated.residual)
+        )
+        if y not in residual.coefficients():
+            raise InputError("`residual` must depend on `state`")
         weighted = ufl.replace(residual, {residual.arguments()[0]: self._adjoint})
         lagrangian = self._sigma * objective + weighted
         self._objective, self._residual = fem.form(objective), fem.form(residual)

@@ -7,6 +7,7 @@ from functools import partial
 from petsc4py import PETSc
 
 from ptr.interfaces.control.coupling import ControlProblem, Simulation
+from ptr.interfaces.control.snes_equation import Equation
 from ptr.model.problem import Bound, Mat, Vec
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
@@ -18,7 +19,7 @@ _TYPES = {"snes": PETSc.SNES, "state": Vec, "control": Vec, "control_jacobian_ma
 
 @dataclass(eq=False)
 class SnesProblem(ControlProblem):
-    """min f(y, u) subject to F(y, u) = 0, where F is a `SNES`'s residual. Give it to `ptr.solve`.
+    """min f(y, u) subject to F(y, u) = b, where F is a `SNES`'s residual. Give it to `ptr.solve`.
 
     ptr uses the SNES's residual, its Jacobian and its KSP. The solve starts from the values in
     `state` and `control`, and leaves its best point there. Callbacks are collective, and get those
@@ -38,6 +39,8 @@ class SnesProblem(ControlProblem):
         lower, upper: Bounds on u: a number, a `Vec`, or an array of this rank's entries.
         state_lower, state_upper: The same for y.
         inner_product: The mass matrices of y and of u.
+        rhs: The b of `snes.solve(b, y)`, given like a bound. By default it is that of the SNES's
+            last solve, or else zero.
     """
 
     snes: PETSc.SNES
@@ -55,6 +58,7 @@ class SnesProblem(ControlProblem):
     state_lower: Bound = None
     state_upper: Bound = None
     inner_product: tuple[Mat, Mat] | None = None
+    rhs: Bound = None
 
     def _simulation(self, owner: Owner) -> Simulation:
         snes, y, u = self.snes, self.state, self.control
@@ -63,37 +67,34 @@ class SnesProblem(ControlProblem):
                 raise InputError(f"`{name}` must be a PETSc {kind.__name__} that is not destroyed")
         with together(comm_of(y)):
             self._check()
-        if y != owner.keep(snes.getSolution()):  # multigrid restricts it to its coarse levels
-            snes.setSolution(y)
-        snes.setUp()
-        rows = owner.keep(snes.getFunction()[0])
-        jacobian, source = map(owner.keep, snes.getJacobian()[:2])
-        if not jacobian or jacobian.getType() == "mffd":
-            raise InputError(
-                "the adjoint needs the transpose of the SNES's Jacobian, which differences of its"
-                " residual cannot give: set a Jacobian, without -snes_mf or -snes_mf_operator"
-            )
-        ksp = owner.keep(snes.getKSP())
+        equation = owner.keep(Equation(snes, y, u, self.rhs))
+        objective = partial(self.objective, y, u)
+        equation.refuse_free_modes(objective)
+
+        def verify() -> None:
+            equation.refuse_wrong_jacobian()
+            equation.refuse_free_modes(objective)  # the Jacobian's callback may have set them
 
         def differentiate() -> None:
-            snes.computeJacobian(y, jacobian, source)
-            ksp.setOperators(jacobian, source)
+            equation.differentiate()
             if self.control_jacobian is not None:
                 self.control_jacobian(y, u, self.control_jacobian_matrix)
 
         return Simulation(
             y,
             u,
-            owner.new_vector(rows),
-            partial(self.objective, y, u),
+            owner.new_vector(equation.rows),
+            objective,
             partial(self.gradient, y, u),
-            partial(snes.computeFunction, y),
+            equation.residual,
             differentiate,
-            (jacobian, self.control_jacobian_matrix),
+            (equation.jacobian, self.control_jacobian_matrix),
             lambda sigma, adjoint: self.hessian and self.hessian(y, u, sigma, adjoint),
             self.hessian_matrices or (),
             self.inner_product or (),
-            ksp,
+            equation.ksp,
+            equation.notes,
+            verify,
         )
 
     def _check(self) -> None:
