@@ -24,6 +24,8 @@ _HOMES = {
     "check_derivatives": "interfaces.derivative_check.checker",
     "minimize": "interfaces.scipy.minimize",
     "scipy_method": "interfaces.scipy.minimize",
+    "read_nl": "interfaces.ampl.model",
+    "NlModel": "interfaces.ampl.model",
     "Tao": "interfaces.tao.solver",
     **dict.fromkeys(_FUNCTIONS.split(), "modelling"),
 }

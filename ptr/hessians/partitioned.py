@@ -117,14 +117,13 @@ class Partitioned(Owner):
         self._groups: list[_Elements] = []
         self._size = 0
         for share, chunks in evaluation.shares.items():
-            box = share.term.rows
             for kernel in share.term.kernel.nonlinear_parts:
-                numbers = share.at.flat(box.shape)
+                numbers, count = share.places()
                 self._groups += [
                     _Elements(share.term, chunk, kernel, cut(numbers, chunk.span), self._size)
                     for chunk in chunks
                 ]
-                self._size += box.size * len(kernel.varying) ** 2
+                self._size += count * len(kernel.varying) ** 2
         # An element's matrix is full even where its Hessian is not, as in x * y.
         pairs: dict[Chunk, set[Pair]] = {}
         for group in self._groups:
@@ -152,7 +151,7 @@ class Partitioned(Owner):
             for group in self._groups
             for pair, entry in group.pairs()
         )
-        return self._hessian.assemble(entries, matrix)
+        return self._hessian.assemble(entries, sigma, multipliers, matrix)
 
     @np.errstate(all="ignore")
     def _learn(self, group: _Elements, before: Array, after: Array) -> None:

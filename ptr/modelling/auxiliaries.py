@@ -11,7 +11,6 @@ from ptr.modelling.language.nodes import Auxiliary, Join, Scan, ScatterAdd, Sum
 from ptr.modelling.language.subscripts import along
 from ptr.modelling.splitting.layout import Layout
 from ptr.modelling.splitting.rows import Rows
-from ptr.modelling.terms import terms_of
 from ptr.modelling.translation import Term
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, plain
@@ -41,9 +40,7 @@ def _definition(variable: Auxiliary) -> Constraint:
         steps = value.operands[0]
         value = Join(value.axis, steps[first], value.function(variable[earlier], steps[later]))
     body = value - variable if variable.shape else (value - variable)[None]
-    return Constraint(
-        "the definition of an auxiliary variable", variable.shape, body, None, terms_of(body)
-    )
+    return Constraint("the definition of an auxiliary variable", variable.shape, body, None)
 
 
 def long_sums(defined: Definitions) -> Definitions:

@@ -4,12 +4,11 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from ptr.model.checks import check_layout
 from ptr.model.problem import Problem
-from ptr.modelling.declarations import Block, Constraint, Declaration, check_limits
+from ptr.modelling.declarations import ATTRIBUTES, Block, check_limits
 from ptr.modelling.derivatives import Hessian, Jacobian
 from ptr.modelling.evaluation import Evaluation
 from ptr.modelling.language.nodes import Parameter
@@ -18,7 +17,6 @@ from ptr.modelling.lookups import Lookups
 from ptr.modelling.numbering import Numbering
 from ptr.modelling.splitting.fields import field_numbers
 from ptr.modelling.splitting.layout import Numbered
-from ptr.modelling.translation import Term
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
 from ptr.runtime.team import together
@@ -34,44 +32,44 @@ class CompiledModel(Problem):
         blocks: The name, shape and offset of each of the user's variables in the natural order.
     """
 
-    def __init__(
-        self,
-        comm: MPI.Intracomm,
-        declarations: list[Declaration],
-        objective: list[Term] | None,
-        constraints: list[Constraint],
-        parameters: list[Parameter],
-        sense: int,
-    ) -> None:
+    _lookups_kind = Lookups
+
+    def __init__(self, numbering: Numbering, parameters: list[Parameter], sense: int) -> None:
         """Collective."""
-        self._comm, self._sense = comm, sense
-        self._numbering = numbering = Numbering(comm, declarations, objective or [], constraints)
+        self._comm, self._numbering, self._sense = numbering.comm, numbering, sense
         self._layout, self._rows = numbering.layout, numbering.rows
         self._reordered = numbering.differs
         self._parts = list(numbering.user_layout.parts.values())
         self.blocks = [Block(part.label, part.shape, part.offset) for part in self._parts]
-        self._lookups, self._owner = Lookups(numbering, parameters), Owner()
+        self._lookups, self._owner = self._lookups_kind(numbering, parameters), Owner()
         try:
-            self._read_attributes(numbering.declarations)
-            self._read_limits()
-            self._describe_rows()
-            self._make_callbacks(has_objective=objective is not None)
+            self._read_attributes()
+            self._describe_variables()
+            self._make_callbacks(linear=self._describe_rows())
         except InputError:
             self._finish()
             raise
 
-    def _read_attributes(self, declarations: list[Declaration]) -> None:
+    def _attributes(self) -> dict[str, Array]:
+        """Those that any variable was given, for this rank's unknowns."""
+        given, declarations = {}, self._numbering.declarations
+        for name in ATTRIBUTES:
+            if any(getattr(declared, name) for declared in declarations):
+                given[name] = local = np.empty(self._layout.size)
+                for declared in declarations:
+                    part = self._layout.parts[declared.variable]
+                    part.store(getattr(declared, name).values(part.region), local)
+        return given
+
+    def _describe_variables(self) -> None:
+        self.fields = field_numbers(self._layout)
+
+    def _read_attributes(self) -> None:
         size, total = self._layout.size, int(self._layout.ranges[-1])
         start = self._owner.keep(self._numbering.vector())
         super().__init__(start)
-        given = {}
         with together(self._comm):
-            for name in ("start", "lower", "upper", "weight", "scale"):
-                if any(getattr(declared, name) for declared in declarations):
-                    given[name] = local = np.empty(size)
-                    for declared in declarations:
-                        part = self._layout.parts[declared.variable]
-                        part.store(getattr(declared, name).values(part.region), local)
+            given = self._attributes()
             if "start" in given:
                 self._require(np.isfinite(given["start"]), "a start that is not finite")
                 # A view that a traceback kept would delay the vector's destruction on one rank.
@@ -79,7 +77,7 @@ class CompiledModel(Problem):
             if "weight" in given:
                 usable = np.isfinite(given["weight"]) & (given["weight"] > 0)
                 self._require(usable, "a weight in the inner product that is not positive")
-        self.x_scale, self.fields = given.get("scale"), field_numbers(self._layout)
+        self.x_scale = given.get("scale")
         sides = given.get("lower"), given.get("upper")
         used = maxima(self._comm, [side is not None and np.isfinite(side).any() for side in sides])
         self.lower, self.upper = (
@@ -93,7 +91,8 @@ class CompiledModel(Problem):
 
     def _require(self, good: Array, fault: str) -> None:
         if not good.all():
-            raise InputError(f"{_name(self._layout.parts.values(), good.argmin())} has {fault}")
+            index = self._layout.ranges[self._comm.rank] + good.argmin()
+            raise InputError(f"{self.variable_name(index)} has {fault}")
 
     def _read_limits(self) -> None:
         if all(constraint.limits is None for constraint in self._rows.parts):
@@ -106,7 +105,9 @@ class CompiledModel(Problem):
             check_limits(lower, upper, lambda row: _name(self._rows.parts.values(), row))
         self.constraint_lower, self.constraint_upper = lower, upper
 
-    def _describe_rows(self) -> None:
+    def _describe_rows(self) -> bool:
+        """Returns whether all rows are linear, on every rank."""
+        self._read_limits()
         self.linear = linear = np.zeros(self._rows.size, dtype=bool)
         sizes = np.zeros(self._rows.size)
         for constraint, part in self._rows.parts.items():
@@ -115,20 +116,21 @@ class CompiledModel(Problem):
             if (scale := constraint.scale) is not None:
                 self.constraint_scale = sizes
                 sizes[part.numbers] = values_at(scale, part.at.broadcast(scale.shape))
+        return not any(term.kernel.varying for one in self._rows.parts for term in one.terms)
 
-    def _make_callbacks(self, *, has_objective: bool) -> None:
+    def _make_callbacks(self, *, linear: bool) -> None:
         keep = self._owner.keep
         evaluation = keep(self._numbering.evaluation())
         self._numbering.complete(evaluation, self.start)
         if elimination := self._numbering.elimination(evaluation):
             self._elimination = keep(elimination)
-        if has_objective:
+        if self._numbering.has_objective:
             self.objective, self.gradient = evaluation.objective, evaluation.gradient
         if self._rows.ranges[-1]:
             jacobian = keep(Jacobian(evaluation, self._rows.ranges))
             self.constraints, self.jacobian_matrix = evaluation.constraints, jacobian.matrix
             self.constraint_vector = keep(self._numbering.vector(rows=True))
-            if any(term.kernel.varying for one in self._rows.parts for term in one.terms):
+            if not linear:
                 self.jacobian = jacobian.fill
         hessian = keep(Hessian(evaluation))
         self.hessian, self.hessian_matrix = hessian.fill, hessian.matrix

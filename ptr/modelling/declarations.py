@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,12 @@ from ptr.modelling.language.expressions import Expression
 from ptr.modelling.language.nodes import Variable
 from ptr.modelling.language.values import values_at
 from ptr.modelling.maps import Map, Region, Shape, restrict
+from ptr.modelling.terms import terms_of
 from ptr.modelling.translation import Term
 from ptr.runtime.errors import InputError
 from ptr.runtime.vectors import Array
+
+ATTRIBUTES = "start", "lower", "upper", "weight", "scale"  # of a Declaration
 
 
 class Attribute:
@@ -64,16 +68,23 @@ class Constraint:
     shape: Shape
     body: Expression = field(repr=False)
     limits: tuple[Expression, Expression] | None = field(repr=False)
-    terms: list[Term] = field(repr=False)
     scale: Expression | None = field(default=None, repr=False)
 
+    @cached_property
+    def terms(self) -> list[Term]:
+        return terms_of(self.body)
 
-class Objective(NamedTuple):
+
+@dataclass(frozen=True, eq=False)
+class Objective:
     """What is minimised. The sense is -1 if that is the negative of what the user maximises."""
 
     body: Expression
-    terms: list[Term]
     sense: int
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        return terms_of(self.body.sum())
 
 
 class Block(NamedTuple):

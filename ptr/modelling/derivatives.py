@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ptr.modelling.access import Access, Strided, access
+from ptr.modelling.access import Access, Listed, Strided, access
 from ptr.modelling.assembly import Assembly, Band
 from ptr.modelling.calculus.kernels import Pair
 from ptr.modelling.evaluation import Chunk, Evaluation
 from ptr.modelling.splitting.layout import FIXED
-from ptr.modelling.workspace import Workspace
 from ptr.runtime.resources import Owner
 from ptr.runtime.shared_rows import SharedRows
 from ptr.runtime.vectors import Array
@@ -22,15 +21,15 @@ class Jacobian(Owner):
 
     def __init__(self, evaluation: Evaluation, ranges: Array) -> None:
         """Collective."""
-        self._space = space = evaluation.workspace
+        self._space = evaluation.workspace
         long, chunks = evaluation.long_sums, evaluation.constraint_chunks
         shares = [chunk for chunk in chunks if chunk.rows and chunk.rows.position(0) >= long.first]
         others = [chunk for chunk in chunks if chunk.rows and chunk.rows.position(0) < long.first]
-        self._parts = [self.keep(_Slopes(space, others, ranges, 0))]
+        self._parts = [self.keep(_Slopes(evaluation, others, ranges, 0))]
         self.matrix = self._parts[0].matrix
         if len(long.rows):
             ranges = len(long.rows) * np.arange(len(ranges))
-            self._parts.append(self.keep(_Slopes(space, shares, ranges, long.first)))
+            self._parts.append(self.keep(_Slopes(evaluation, shares, ranges, long.first)))
             matrices = (part.matrix for part in self._parts)
             self.matrix = self.keep(SharedRows(long.rows, *matrices)).matrix
 
@@ -46,8 +45,11 @@ class _Slopes(Owner):
     """A matrix of first derivatives. Entries that do not depend on x are written once."""
 
     @np.errstate(all="ignore")
-    def __init__(self, space: Workspace, chunks: list[Chunk], ranges: Array, first: int) -> None:
+    def __init__(
+        self, evaluation: Evaluation, chunks: list[Chunk], ranges: Array, first: int
+    ) -> None:
         """Collective. The chunks' row number `first` is the first of this rank's in the matrix."""
+        space, self._tape = evaluation.workspace, evaluation.tape
         self._space, self._first = space, first
         constant, varying = [], {}
         for chunk in chunks:
@@ -57,15 +59,17 @@ class _Slopes(Owner):
             if chunk.kernel.varying:
                 varying[chunk] = [self._band(chunk, k, 1.0) for k in chunk.kernel.varying]
         bands = [band for band, _, _ in constant] + [b for some in varying.values() for b in some]
+        taped = self._taped_bands(int(np.diff(ranges)[space.layout.comm.rank]))
         self.matrix = self.keep(PETSc.Mat())
-        self._assembly = self.keep(Assembly(space, ranges, bands, self.matrix))
+        self._assembly = self.keep(Assembly(space, ranges, bands + taped, self.matrix))
+        self._taped_slots = [band.slots for band in taped]
         values = self._assembly.values
         for band, slope, shape in constant:
             band.slots.add(values, slope, shape)
         values[-1] = 0.0
         self.matrix.assemble()
         self._slots = {chunk: [band.slots for band in some] for chunk, some in varying.items()}
-        written = [slots for some in self._slots.values() for slots in some]
+        written = [slots for some in self._slots.values() for slots in some] + self._taped_slots
         self._bases = [
             (slots, base.copy() if (base := slots.read(values)).any() else 0.0) for slots in written
         ]
@@ -78,6 +82,14 @@ class _Slopes(Owner):
         rows = access(chunk.rows.positions() - self._first) if self._first else chunk.rows
         return Band(rows, columns, isinstance(rows, Strided) or chunk.own_rows)
 
+    def _taped_bands(self, height: int) -> list[Band]:
+        """One for the tape's slopes in this matrix, if it has any."""
+        if self._tape is None:
+            return []
+        rows = self._tape.slope_rows - self._first
+        self._taped = own = np.flatnonzero((rows >= 0) & (rows < height))
+        return [Band(Listed(rows[own]), self._tape.slope_columns[own], False)] if len(own) else []
+
     @np.errstate(all="ignore")
     def fill(self) -> None:
         """Collective. At the point that the workspace holds."""
@@ -88,6 +100,9 @@ class _Slopes(Owner):
             slopes = chunk.run(chunk.kernel.varying_slopes, self._space.values)
             for slots, slope in zip(targets, slopes, strict=True):
                 slots.add(values, slope, chunk.shape)
+        for slots in self._taped_slots:
+            assert self._tape is not None
+            slots.add(values, self._tape.slopes()[self._taped], slots.shape)
         self.matrix.assemble()
 
 
@@ -109,7 +124,9 @@ class Hessian(Owner):
         }
         every = [band for some in bands.values() for band in some.values()]
         ranges = self._space.layout.ranges
-        self._assembly = self.keep(Assembly(self._space, ranges, every, self.matrix))
+        taped = self._taped_bands()
+        self._assembly = self.keep(Assembly(self._space, ranges, every + taped, self.matrix))
+        self._taped_slots = [band.slots for band in taped]
         self._slots = {
             chunk: {pair: band.slots for pair, band in some.items()}
             for chunk, some in bands.items()
@@ -126,10 +143,18 @@ class Hessian(Owner):
             for row, column in dict.fromkeys((pair, pair[::-1]))
         }
 
+    def _taped_bands(self) -> list[Band]:
+        if (tape := self._evaluation.tape) is None:
+            return []
+        one, other = tape.pairs()
+        sides = ((one, other), (other, one)) if len(one) else ()
+        return [Band(Listed(rows), columns, False) for rows, columns in sides]
+
     def fill(self, x: PETSc.Vec, sigma: float, y: PETSc.Vec, matrix: PETSc.Mat) -> PETSc.Mat | None:
         """Collective."""
         self._space.load(x)
-        return self.assemble(self._exact(sigma, self._evaluation.multipliers(y)), matrix)
+        multipliers = self._evaluation.multipliers(y)
+        return self.assemble(self._exact(sigma, multipliers), sigma, multipliers, matrix)
 
     def _exact(self, sigma: float, multipliers: Array) -> Iterable[tuple[Chunk, Pair, Any]]:
         for chunk in self._slots:
@@ -141,9 +166,16 @@ class Hessian(Owner):
 
     @np.errstate(all="ignore")
     def assemble(
-        self, entries: Iterable[tuple[Chunk, Pair, Any]], matrix: PETSc.Mat
+        self,
+        entries: Iterable[tuple[Chunk, Pair, Any]],
+        sigma: float,
+        multipliers: Array,
+        matrix: PETSc.Mat,
     ) -> PETSc.Mat | None:
-        """Collective. Takes one triangle of each element. Returns as a Problem's callback."""
+        """Collective. Takes one triangle of each term's elements, and adds the tape's exact ones.
+
+        Returns as a Problem's callback.
+        """
         assert self._assembly is not None
         values = self._assembly.values
         values.fill(0.0)
@@ -151,5 +183,9 @@ class Hessian(Owner):
             self._slots[chunk][row, column].add(values, entry, chunk.shape)
             if row != column:
                 self._slots[chunk][column, row].add(values, entry, chunk.shape)
+        if self._evaluation.tape and self._taped_slots:
+            curvatures = self._evaluation.tape.curvatures(sigma, multipliers)
+            for slots in self._taped_slots:
+                slots.add(values, curvatures, slots.shape)
         self._assembly.finish()
         return None if matrix is self.matrix else self.matrix

@@ -12,7 +12,8 @@ from ptr.modelling.language.values import values_at
 from ptr.modelling.maps import Map, Shape
 from ptr.modelling.splitting.layout import Layout
 from ptr.modelling.splitting.long_sums import LongSums
-from ptr.modelling.splitting.rows import Rows, Share
+from ptr.modelling.splitting.rows import Share
+from ptr.modelling.taped import Taped, TapeRun
 from ptr.modelling.translation import Term
 from ptr.modelling.workspace import Workspace
 from ptr.runtime.resources import Owner
@@ -43,14 +44,14 @@ class Chunk:
 class Evaluation(Owner):
     """Every public method is collective."""
 
-    def __init__(self, layout: Layout, rows: Rows, objective: list[Term]) -> None:
-        self.long_sums = LongSums(layout, rows)
-        shares = [Share(term, layout.partition.points(term)) for term in objective]
-        shares += [self.long_sums.share(one, term) for one in rows.parts for term in one.terms]
-        shares = list(map(_turned, shares))
+    def __init__(
+        self, layout: Layout, long_sums: LongSums, shares: list[Share], taped: Taped | None = None
+    ) -> None:
+        self.long_sums, shares = long_sums, list(map(_turned, shares))
         local = {share: share.term.on(share.at) for share in shares if share.at.size}
         leaves = [leaf for term in local.values() for leaf in term.leaves]
-        self.workspace = self.keep(Workspace(layout, leaves))
+        self.workspace = self.keep(Workspace(layout, [*leaves, taped.leaf] if taped else leaves))
+        self.tape = TapeRun(taped, self.workspace) if taped else None
         self.shares = {
             share: self._chunks(share, local[share]) if share in local else [] for share in shares
         }
@@ -87,7 +88,8 @@ class Evaluation(Owner):
         for k, chunk in enumerate(self.objective_chunks):
             (values,) = chunk.run(chunk.kernel.value, self.workspace.values)
             totals[k] = np.broadcast_to(values, chunk.shape).sum()
-        return float(sums(self.workspace.layout.comm, [totals.sum()])[0])
+        total = totals.sum() + (self.tape.objective() if self.tape else 0.0)
+        return float(sums(self.workspace.layout.comm, [total])[0])
 
     @np.errstate(all="ignore")
     def constraints(self, x: PETSc.Vec, c: PETSc.Vec) -> None:
@@ -97,6 +99,8 @@ class Evaluation(Owner):
             assert chunk.rows is not None
             (values,) = chunk.run(chunk.kernel.value, self.workspace.values)
             chunk.rows.add(totals, values, chunk.shape)
+        if self.tape:
+            self.tape.add_rows(totals)
         self.long_sums.collect(totals, local)
 
     def multipliers(self, y: PETSc.Vec | None) -> Array:
@@ -120,6 +124,8 @@ class Evaluation(Owner):
                 slopes = [chunk.weight(sigma, multipliers) * slope for slope in slopes]
             for k, slope in zip(kernel.constant + kernel.varying, slopes, strict=True):
                 chunk.leaves[k].add(self._sums, slope, chunk.shape)
+        if self.tape:
+            self.tape.add_slopes(self._sums, sigma, None if y is None else multipliers)
         self.workspace.collect(self._sums)
         return self._sums
 

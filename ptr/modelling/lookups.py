@@ -69,25 +69,26 @@ class Lookups:
 
     def local(self, key: Any, solution: Solution, *, dual: bool) -> tuple[tuple[Any, ...], Array]:
         """This rank's part of them in the solve, and its subscript in the whole array."""
-        numbering, rows = self._numbering, isinstance(key, Constraint)
-        if not (isinstance(key, Variable) or (rows and dual)):
+        if not (isinstance(key, Variable) or (isinstance(key, Constraint) and dual)):
             raise InputError("a part is that of a whole variable, or of a constraint's multipliers")
-        self._checked(key)
-        part: Numbered
-        with Owner() as owner, self._as_solved():
-            if rows:
-                part, y = numbering.rows.parts[key], numbering.imported(solution[1], rows=True)
-                own = owner.keep(y).array_r[part.numbers]
-            elif dual:
-                part, own = self._bound_multipliers(key, solution)
-            else:
-                part = held = numbering.layout.parts[key]
-                own = held.values(owner.keep(numbering.imported(solution[0])).array_r, held.fixed)
+        with self._as_solved():
+            part, own = self._own(self._checked(key), solution, dual=dual)
         if not key.shape:
             return (np.array(own.size > 0),), own  # type: ignore[return-value]
         if all(isinstance(run, range) for run in part.region):
             return tuple(slice(run.start, run.stop) for run in part.region), own  # type: ignore[union-attr]
         return np.ix_(*map(np.asarray, part.region)), own
+
+    def _own(self, key: Any, solution: Solution, *, dual: bool) -> tuple[Numbered, Array]:
+        numbering = self._numbering
+        with Owner() as owner:
+            if isinstance(key, Constraint):
+                rows, y = numbering.rows.parts[key], numbering.imported(solution[1], rows=True)
+                return rows, owner.keep(y).array_r[rows.numbers]
+            if dual:
+                return self._bound_multipliers(key, solution)
+            part, x = numbering.layout.parts[key], owner.keep(numbering.imported(solution[0]))
+            return part, part.values(x.array_r, part.fixed)
 
     def _checked(self, key: Any) -> Any:
         rows = isinstance(key, Constraint)

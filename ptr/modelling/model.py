@@ -25,8 +25,8 @@ from ptr.modelling.language.nodes import (
 )
 from ptr.modelling.language.subscripts import common_shape, within
 from ptr.modelling.maps import Map, Shape
+from ptr.modelling.numbering import Numbering
 from ptr.modelling.statement import require_same_model
-from ptr.modelling.terms import terms_of
 from ptr.runtime.errors import InputError
 from ptr.runtime.indices import check_count
 from ptr.runtime.team import together
@@ -47,10 +47,7 @@ class Model:
     """
 
     def __init__(self, comm: MPI.Intracomm | PETSc.Comm | None = None) -> None:
-        comm = PETSc.COMM_WORLD if comm is None else comm
-        self.comm: MPI.Intracomm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
-        if not isinstance(self.comm, MPI.Intracomm):
-            raise InputError(f"comm must be an MPI or PETSc communicator: got {comm!r}")
+        self.comm = checked_comm(comm)
         self._declarations: dict[Variable, Declaration] = {}
         self._objective: Objective | None = None
         self._constraints: list[Constraint] = []
@@ -200,7 +197,7 @@ class Model:
     def _set_objective(self, objective: Expression, sense: int) -> None:
         if objective.size != 1:
             raise InputError(f"the objective has shape {objective.shape}: sum it with ptr.sum")
-        self._objective = Objective(objective, terms_of(objective.sum()), sense)
+        self._objective = Objective(objective, sense)
 
     def subject_to(self, *comparisons: Any, name: str | None = None, scale: Any = None) -> Any:
         """Adds a constraint for each entry of each comparison. Not collective.
@@ -223,7 +220,7 @@ class Model:
             label = name if single else f"{name}.{k}"
             label = label if name and label else f"c{len(self._constraints) + k}"
             sizes = None if scale is None else _checked_scale(scale, label, shape)
-            added.append(Constraint(label, shape, body, comparison.limits, terms_of(body), sizes))
+            added.append(Constraint(label, shape, body, comparison.limits, sizes))
         self._constraints += added
         self._rows = rows
         return added[0] if single else tuple(added)
@@ -234,10 +231,11 @@ class Model:
         require_same_model(self.comm, declarations, self._objective, self._constraints)
         if not declarations:
             raise InputError("the model has no variables")
-        _, terms, sense = self._objective or (None, None, 1)
-        functions = terms, self._constraints
+        sense = self._objective.sense if self._objective else 1
         with together(self.comm):  # one rank alone may run out of memory
-            return CompiledModel(self.comm, declarations, *functions, self._parameters, sense)
+            terms = self._objective.terms if self._objective else None
+            numbering = Numbering(self.comm, declarations, terms, self._constraints)
+            return CompiledModel(numbering, self._parameters, sense)
 
     def _own(self, value: Any) -> Expression:
         expression = as_expression(value)
@@ -252,6 +250,14 @@ class Model:
             raise InputError("expected a variable or a subscript of one: for others use subject_to")
         at = entries.at if isinstance(entries, View) else Map.identity(entries.shape)
         return self._declarations[variable], at
+
+
+def checked_comm(comm: MPI.Intracomm | PETSc.Comm | None) -> MPI.Intracomm:
+    comm = PETSc.COMM_WORLD if comm is None else comm
+    found = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+    if not isinstance(found, MPI.Intracomm):
+        raise InputError(f"comm must be an MPI or PETSc communicator: got {comm!r}")
+    return found
 
 
 def _comparisons(items: Any) -> Iterator[Comparison]:

@@ -11,9 +11,10 @@ from ptr.modelling.evaluation import Evaluation
 from ptr.modelling.language.nodes import Variable
 from ptr.modelling.splitting.choice import choose
 from ptr.modelling.splitting.layout import Layout, free_boxes
-from ptr.modelling.splitting.ordering import Ordering
+from ptr.modelling.splitting.long_sums import row_shares
+from ptr.modelling.splitting.ordering import Ordering, ordering
 from ptr.modelling.splitting.partition import Box
-from ptr.modelling.splitting.rows import Rows
+from ptr.modelling.splitting.rows import Share, numbered_rows
 from ptr.modelling.splitting.slabs import Slabs
 from ptr.modelling.translation import Term
 from ptr.runtime import memory
@@ -34,10 +35,11 @@ class Numbering:
         self,
         comm: MPI.Intracomm,
         declarations: list[Declaration],
-        objective: list[Term],
+        objective: list[Term] | None,
         constraints: list[Constraint],
     ) -> None:
-        self.comm, self._objective = comm, objective
+        self.comm, self.has_objective = comm, objective is not None
+        self._objective = objective = objective or []
         self._defined = definitions(objective + [term for one in constraints for term in one.terms])
         self.declarations = declarations + [Declaration(variable) for variable in self._defined]
         every = [*constraints, *self._defined.values()]
@@ -47,14 +49,14 @@ class Numbering:
         _check_memory(comm, self.declarations, every, boxes)
         partition = choose(comm, boxes, objective, every)
         self.layout = self.user_layout = Layout(comm, self.declarations, boxes, partition)
-        self.rows = self.user_rows = Rows(self.layout, every)
+        self.rows = self.user_rows = numbered_rows(self.layout, every)
         self._orderings: list[Ordering] = []
         if self._defined or not isinstance(partition, Slabs):
             boxes = {declared.variable: boxes[declared.variable] for declared in declarations}
             self.user_layout = Layout(comm, declarations, boxes, Slabs(comm, boxes))
-            self.user_rows = Rows(self.user_layout, constraints)
+            self.user_rows = numbered_rows(self.user_layout, constraints)
             self._orderings = [
-                Ordering(comm, list(ours.parts.values()), list(theirs.parts.values()))
+                ordering(comm, list(ours.parts.values()), list(theirs.parts.values()))
                 for ours, theirs in ((self.layout, self.user_layout), (self.rows, self.user_rows))
             ]
 
@@ -63,7 +65,9 @@ class Numbering:
         return bool(self._orderings)
 
     def evaluation(self) -> Evaluation:
-        return Evaluation(self.layout, self.rows, self._objective)
+        shares = [Share(term, self.layout.partition.points(term)) for term in self._objective]
+        long, others = row_shares(self.layout, self.rows)
+        return Evaluation(self.layout, long, shares + others)
 
     def vector(self, *, rows: bool = False) -> PETSc.Vec:
         """New zeros in the solver's numbering of the variables, or of the rows."""

@@ -27,7 +27,7 @@ from ptr.modelling.walks import Walk, finish
 
 # Arguments under a nonlinear function, whose square is in the Hessian: of sums within sums, and of
 # anything. A part with more gets an auxiliary variable.
-_WIDEST_SUM, _WIDEST = 64, 500
+_WIDEST_SUM, WIDEST = 64, 500
 DEEP = 40  # operations in a row, as in nested time steps: so much is worth computing only once
 
 Factors = list[tuple[Expression, Map]]
@@ -145,7 +145,7 @@ class _Translation:
             for operand, part in list(zip(node.operands, parts, strict=True))[
                 function is np.divide :
             ]:
-                self._limit(operand, graph.reach[part].bit_count(), _WIDEST, at)
+                self._limit(operand, graph.reach[part].bit_count(), WIDEST, at)
         if function is np.multiply or function is np.divide:
             return graph.multiply(*parts) if function is np.multiply else graph.divide(*parts)
         if function is np.power:

@@ -65,7 +65,7 @@ def rearrange_everything(monkeypatch):
     for module, settings in (
         (grids, {"_SMALLEST_GRID": 1, "_NEARLY": 0.5}),
         (meshes, {"_FEWEST_NODES": 10, "_FEWEST_ON_A_RANK": 1, "_SMALL_CUT": -1}),
-        (long_sums, {"_FEWEST_ADDENDS": 2}),
+        (long_sums, {"FEWEST_ADDENDS": 2}),
     ):
         for name, value in settings.items():
             monkeypatch.setattr(module, name, value)

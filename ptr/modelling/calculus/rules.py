@@ -19,6 +19,32 @@ def where(condition: Any, chosen: Any, other: Any) -> Any:
 
 
 @dataclass(frozen=True)
+class Step:
+    """A function that is constant between its jumps. Its truth values are the numbers 0 and 1."""
+
+    function: Callable[..., Any]
+
+    @property
+    def __name__(self) -> str:
+        return self.function.__name__
+
+    def __call__(self, *arguments: Any) -> Any:
+        return np.asarray(self.function(*arguments), dtype=float)[()]
+
+    def partials(self, _: Formula, *arguments: Formula) -> tuple[int, ...]:
+        return (0,) * len(arguments)
+
+
+_STEP_NAMES = (
+    "sign floor ceil less less_equal equal not_equal greater_equal greater"
+    " logical_and logical_or logical_not"
+)
+STEPS: dict[Any, Step] = {
+    getattr(np, name): Step(getattr(np, name)) for name in _STEP_NAMES.split()
+}
+
+
+@dataclass(frozen=True)
 class Sinc:
     """A derivative of sin(pi x) / (pi x). Near zero its formula cancels, so a series takes over."""
 
@@ -86,6 +112,18 @@ _PARTIALS: dict[str, Callable[..., Any]] = {
 }
 
 
+def _chosen(first: Formula) -> tuple[Formula, Formula]:
+    return first, 1 - first
+
+
+# At a kink, the slope is that of the first argument, or for `absolute` zero.
+_KINKED: dict[str, Callable[..., Any]] = {
+    "absolute": lambda f, x: f.call(STEPS[np.sign], x),
+    "maximum": lambda f, a, b: _chosen(f.call(STEPS[np.greater_equal], a, b)),
+    "minimum": lambda f, a, b: _chosen(f.call(STEPS[np.less_equal], a, b)),
+}
+
+
 def is_smooth(function: np.ufunc) -> bool:
     return function.__name__ in _PARTIALS
 
@@ -93,7 +131,7 @@ def is_smooth(function: np.ufunc) -> bool:
 def partials(graph: Graph, node: int) -> tuple[int, ...]:
     """Of a node by each of its arguments."""
     function, *arguments = graph.records[node]
-    rule = getattr(function, "partials", None) or _PARTIALS[function.__name__]
+    rule = getattr(function, "partials", None) or (_PARTIALS | _KINKED)[function.__name__]
     value = Formula(graph, node)
     found = rule(value, *(Formula(graph, argument) for argument in arguments))
     return tuple(map(value.node_of, found if isinstance(found, tuple) else (found,)))

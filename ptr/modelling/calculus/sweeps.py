@@ -23,6 +23,8 @@ class Sweeps:
             negated = function is neg or (function is sub and place == 1)
             return graph.negative(change) if negated else change
         if function is where:
+            if place == 0:
+                return ZERO
             sides = (change, ZERO) if place == 1 else (ZERO, change)
             return graph.call(where, arguments[0], *sides)
         if function is times:

@@ -95,17 +95,40 @@ def _is_ordered(one: Array, other: Array, count: int, ranks: int) -> bool:
     return bool(np.mean(np.abs(one - other)) <= count ** (2 / 3) and cut <= _SMALL_CUT)
 
 
-def _space(comm: MPI.Intracomm, edges: Edges, nodal: dict[Variable, int]) -> Space:
-    count = max(next(iter(nodal)).grid)
+def graph_parts(comm: MPI.Intracomm, edges: Edges, count: int) -> list[Array]:
+    """Each rank's nodes of any graph, with neighbours near each other. Collective.
+
+    A thin graph is cut across its length, so that the ranks follow each other as its stages do.
+    """
+    edges = _both_ways(edges, count)
+    order = _cuthill_mckee(np.arange(count), edges)[0]
+    ranks = np.empty(count, dtype=np.intp)
+    ranks[order] = np.arange(count) * comm.size // count
+    cut = np.count_nonzero(ranks[edges[0]] != ranks[edges[1]])
+    small = count < max(_FEWEST_NODES, _FEWEST_ON_A_RANK * comm.size)
+    if small or cut <= _SMALL_CUT * len(edges[0]):
+        return np.split(order, np.searchsorted(ranks[order], np.arange(1, comm.size)))
+    return _mesh_parts(comm, edges, count)
+
+
+def _both_ways(edges: Edges, count: int) -> Edges:
     low, high = np.divmod(np.unique(np.minimum(*edges) * count + np.maximum(*edges)), count)
-    edges = np.r_[low, high], np.r_[high, low]
+    return np.r_[low, high], np.r_[high, low]
+
+
+def _mesh_parts(comm: MPI.Intracomm, edges: Edges, count: int) -> list[Array]:
     kind = next(filter(PETSc.Sys.hasExternalPackage, _PARTITIONERS), None)
     kind = PETSc.Options(_PREFIX).getString("mat_partitioning_type", "") or kind
     if kind and comm.size > 1:
         own = _partitioned(comm, edges, count, kind)
     else:
         own = _bisected(comm, edges, count)
-    parts = comm.allgather(_cuthill_mckee(own, edges)[0])
+    return list(comm.allgather(_cuthill_mckee(own, edges)[0]))
+
+
+def _space(comm: MPI.Intracomm, edges: Edges, nodal: dict[Variable, int]) -> Space:
+    count = max(next(iter(nodal)).grid)
+    parts = _mesh_parts(comm, _both_ways(edges, count), count)
     numbers = np.empty(count, dtype=np.intp)
     numbers[np.concatenate(parts)] = np.arange(count)
     positions = {

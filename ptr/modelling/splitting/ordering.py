@@ -17,24 +17,10 @@ class Ordering:
     The solver's arrays are the user's and then the auxiliary ones, which files hold last.
     """
 
-    def __init__(
-        self, comm: MPI.Intracomm, solver: Sequence[Numbered], user: Sequence[Numbered]
-    ) -> None:
-        self._comm, self._size = comm, sum(map(_count, user))
-        self._total, first = comm.allreduce(self._size), comm.exscan(self._size) or 0
-        entries = [int(np.prod(part.shape)) for part in solver]
-        offsets, known = np.cumsum([0, *entries]), sum(entries[: len(user)])
-        numbers, natural = _positions(solver, offsets)
-        own = natural < known
-        found = np.empty(np.count_nonzero(own))
-        with Owner() as owner:
-            table = owner.keep(PETSc.Vec().createMPI(known, comm=comm))
-            public, places = _positions(user, offsets)
-            transfer(public + float(first), places, table, store=True)
-            transfer(found, natural[own], table, store=False)
-        self._places = np.empty(len(numbers), dtype=PETSc.IntType)
-        self._places[numbers[own]] = found
-        self._places[numbers[~own]] = natural[~own] - known + self._total
+    def __init__(self, comm: MPI.Intracomm, places: Array, size: int) -> None:
+        """The user's number of each of this rank's entries, and the user's local size."""
+        self._comm, self._size, self._total = comm, size, comm.allreduce(size)
+        self._places = places.astype(PETSc.IntType)
 
     def mark(self, vector: PETSc.Vec) -> None:
         """Has checkpoints store a vector of the solver's, and its copies, in the user's order."""
@@ -53,6 +39,26 @@ class Ordering:
         transfer(values, self._places[own], vector, store=False)
         result[own] = values
         out.setArray(result)
+
+
+def ordering(comm: MPI.Intracomm, solver: Sequence[Numbered], user: Sequence[Numbered]) -> Ordering:
+    """Between two partitions of the same arrays. Collective."""
+    size = sum(map(_count, user))
+    total, first = comm.allreduce(size), comm.exscan(size) or 0
+    entries = [int(np.prod(part.shape)) for part in solver]
+    offsets, known = np.cumsum([0, *entries]), sum(entries[: len(user)])
+    numbers, natural = _positions(solver, offsets)
+    own = natural < known
+    found = np.empty(np.count_nonzero(own))
+    with Owner() as owner:
+        table = owner.keep(PETSc.Vec().createMPI(known, comm=comm))
+        public, places = _positions(user, offsets)
+        transfer(public + float(first), places, table, store=True)
+        transfer(found, natural[own], table, store=False)
+    result = np.empty(len(numbers), dtype=PETSc.IntType)
+    result[numbers[own]] = found
+    result[numbers[~own]] = natural[~own] - known + total
+    return Ordering(comm, result, size)
 
 
 def _count(part: Numbered) -> int:

@@ -19,13 +19,19 @@ from ptr.runtime.vectors import Array
 class Share:
     """This rank's points of a term: `at` leads into its box, and `rows` numbers their rows.
 
-    `distinct` says that points share a row only along axes on which `rows` has length 1.
+    `distinct` says that points share a row only along axes on which `rows` has length 1. If the
+    term has only this rank's points, `among` gives their places among all ranks', and that count.
     """
 
     term: Term
     at: Map
     rows: Array | None = None
     distinct: bool = False
+    among: tuple[Array, int] | None = None
+
+    def places(self) -> tuple[Array, int]:
+        """A table of the points' numbers that no count of ranks changes, and how many there are."""
+        return self.among or (self.at.flat(self.term.rows.shape), self.term.rows.size)
 
 
 @dataclass(eq=False)
@@ -38,29 +44,37 @@ class RowPart(Numbered):
         return Share(term, at, rows, term.rows.regular)
 
 
+@dataclass(eq=False)
 class Rows:
-    """Rows follow the states or all variables if they can be paired, and else the stages."""
+    """Attributes:
+    ranges: Each rank's first global number, and the total.
+    size: The number of this rank's.
+    states: The local numbers of the variables that were declared as states.
+    """
 
-    def __init__(self, layout: Layout, constraints: list[Constraint]) -> None:
-        """Collective."""
-        total = sum(constraint.body.size for constraint in constraints)
-        states = [part for part in layout.parts.values() if part.variable.state]
-        self.states: Array | None = None
-        found = None
-        if states:
-            self.states = np.flatnonzero(_marks(layout, states))
-            if layout.comm.allreduce(len(self.states)) == total:
-                found = _matched(layout, constraints, states)
-        elif total == layout.ranges[-1]:
-            found = _matched(layout, constraints, list(layout.parts.values()))
-        self.parts = {
-            one: RowPart(one.name, one.shape, *numbered)
-            for one, numbered in zip(
-                constraints, found or _staged(layout, constraints), strict=True
-            )
-        }
-        self.size = sum(part.numbers.size for part in self.parts.values())
-        self.ranges = ownership(layout.comm, self.size)
+    parts: dict[Constraint, RowPart]
+    ranges: Array
+    size: int
+    states: Array | None = None
+
+
+def numbered_rows(layout: Layout, constraints: list[Constraint]) -> Rows:
+    """Rows follow the states or all variables if they pair up, else the stages. Collective."""
+    total = sum(constraint.body.size for constraint in constraints)
+    declared = [part for part in layout.parts.values() if part.variable.state]
+    states = found = None
+    if declared:
+        states = np.flatnonzero(_marks(layout, declared))
+        if layout.comm.allreduce(len(states)) == total:
+            found = _matched(layout, constraints, declared)
+    elif total == layout.ranges[-1]:
+        found = _matched(layout, constraints, list(layout.parts.values()))
+    parts = {
+        one: RowPart(one.name, one.shape, *numbered)
+        for one, numbered in zip(constraints, found or _staged(layout, constraints), strict=True)
+    }
+    size = sum(part.numbers.size for part in parts.values())
+    return Rows(parts, ownership(layout.comm, size), size, states)
 
 
 def _staged(layout: Layout, constraints: list[Constraint]) -> list[tuple[Region, Array]]:

@@ -1,0 +1,1 @@
+"""AMPL's .nl files, which Pyomo, JuMP and CasADi write too."""
