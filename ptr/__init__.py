@@ -19,6 +19,7 @@ _HOMES = {
     "SnesProblem": "interfaces.control.snes",
     "UflProblem": "interfaces.control.fenicsx",
     "Table": "modelling",
+    "Elementwise": "modelling",
     "Result": "solver.result",
     "solve": "solver.solve",
     "check_derivatives": "interfaces.derivative_check.checker",

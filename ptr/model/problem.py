@@ -91,6 +91,12 @@ class Problem:
     _elimination: Elimination | None = field(default=None, init=False, repr=False)
     _notes: Any = field(default=(), init=False, repr=False)  # of the interface that stated it
     _reordered = False  # whether `_exported` does more than copy
+    _piecewise = False  # whether its functions may have kinks or jumps
+    # From the names of a row (None for the objective) and of a variable (None if it is not known):
+    # the expressions that may have a kink there, and what to write in their place.
+    _name_kink: Callable[[str | None, str | None], tuple[str, str]] | None = field(
+        default=None, init=False, repr=False
+    )
 
     def variable_name(self, index: int) -> str:
         """How messages call the variable of this global index, which this rank owns."""

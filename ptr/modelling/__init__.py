@@ -25,10 +25,12 @@ from ptr.modelling.language.functions import (
     tan,
     tanh,
 )
+from ptr.modelling.language.given import Elementwise
 from ptr.modelling.language.tables import Table
 from ptr.modelling.model import Model
 
 __all__ = [
+    "Elementwise",
     "Model",
     "Table",
     "acos",

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ptr.modelling.calculus.given import forget_failure, reporting
 from ptr.modelling.declarations import Constraint
 from ptr.modelling.language.expressions import Expression
 from ptr.modelling.language.nodes import Parameter, Variable, View, as_expression
@@ -63,8 +64,9 @@ class Lookups:
                 own = part.values(solution[0].array_r, part.fixed)
             return part.gathered(self._comm, own).reshape(variable.shape)
 
+        forget_failure()
         with self._as_solved():
-            values = values_at(key, Map.identity(key.shape), entries)
+            values = reporting(values_at)(key, Map.identity(key.shape), entries)
         return np.array(np.broadcast_to(values, key.shape))
 
     def local(self, key: Any, solution: Solution, *, dual: bool) -> tuple[tuple[Any, ...], Array]:

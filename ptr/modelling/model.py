@@ -9,10 +9,13 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ptr.modelling.calculus.given import forget_failure, reporting
 from ptr.modelling.compiled import CompiledModel
 from ptr.modelling.declarations import Constraint, Declaration, Objective, check_limits, entry_name
+from ptr.modelling.kinks import namer
 from ptr.modelling.language.expressions import Expression
 from ptr.modelling.language.nodes import (
+    BOOL,
     Comparison,
     Constant,
     Coordinate,
@@ -192,12 +195,14 @@ class Model:
         Args:
             objective: An expression with one entry. The multipliers are those of its negative.
         """
-        self._set_objective(-self._own(objective), -1)
+        self._set_objective(self._own(objective), -1)
 
     def _set_objective(self, objective: Expression, sense: int) -> None:
+        if objective.dtype == BOOL and objective.model is not None:
+            raise InputError("the objective is a comparison: give that to subject_to")
         if objective.size != 1:
             raise InputError(f"the objective has shape {objective.shape}: sum it with ptr.sum")
-        self._objective = Objective(objective, sense)
+        self._objective = Objective(objective if sense > 0 else -objective, sense)
 
     def subject_to(self, *comparisons: Any, name: str | None = None, scale: Any = None) -> Any:
         """Adds a constraint for each entry of each comparison. Not collective.
@@ -231,11 +236,21 @@ class Model:
         require_same_model(self.comm, declarations, self._objective, self._constraints)
         if not declarations:
             raise InputError("the model has no variables")
+        forget_failure()
         sense = self._objective.sense if self._objective else 1
         with together(self.comm):  # one rank alone may run out of memory
             terms = self._objective.terms if self._objective else None
             numbering = Numbering(self.comm, declarations, terms, self._constraints)
-            return CompiledModel(numbering, self._parameters, sense)
+            return self._completed(CompiledModel(numbering, self._parameters, sense))
+
+    def _completed(self, problem: CompiledModel) -> CompiledModel:
+        """Adds what only the expressions know."""
+        for name in ("objective", "gradient", "constraints", "jacobian", "hessian"):
+            if callback := getattr(problem, name):
+                setattr(problem, name, reporting(callback))
+        problem._name_kink = namer(self._objective, self._constraints)
+        problem._piecewise = problem._name_kink is not None
+        return problem
 
     def _own(self, value: Any) -> Expression:
         expression = as_expression(value)
@@ -266,6 +281,11 @@ def _comparisons(items: Any) -> Iterator[Comparison]:
             item = item.comparison
         if isinstance(item, Comparison):
             yield item
+        elif isinstance(item, Expression) and item.dtype == BOOL:
+            raise InputError(
+                "a constraint is written with ==, <= or >=, never with <, > or !=. List several,"
+                " and do not join them by & or |"
+            )
         elif np.iterable(item) and not isinstance(item, Expression | str | dict):
             yield from _comparisons(item)
         else:

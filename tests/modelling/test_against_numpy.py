@@ -28,7 +28,7 @@ ROUNDS = int(os.environ.get("PTR_TEST_ROUNDS", "1"))  # more of them make a deep
 AGREEMENTS, MOST_DRAWS, COMPILED = 25 * ROUNDS, 1500 * ROUNDS, 4 * ROUNDS
 # Equal lengths hide a wrong axis from NumPy's checks, and unequal ones from ours.
 SHAPES = [(), (1,), (2,), (3,), (3,), (4,), (5,), (3, 3), (3, 3), (2, 2), (2, 3), (3, 2), (3, 1)]
-SHAPES += [(1, 3), (3, 3, 3), (2, 3, 3), (3, 2, 4), (0,), (2, 0)]
+SHAPES += [(1, 3), (3, 3, 3), (2, 3, 3), (3, 2, 4), (4, 4), (2, 5, 5), (0,), (2, 0)]
 ARRAY, ARRAYS, NESTED = object(), object(), object()
 AXES = [None, 0, 0, 1, -1, -1, -2, 2, np.int64(0), (0,), (1, 0), (0, -1), (), (-1, 0, 1)]
 POSITIONS = [0, 1, -1, 2, 7, [0, 2], [2, 0, -1], [2, 1], [[0, 1], [1, 0]], [True, False, True]]
@@ -43,7 +43,8 @@ POOLS = {
     "axis1 axis2 axisa axisb axisc k n offset ddof correction edge_order decimals": SMALL,
     "axes": [None, 0, 1, 2, (1, 0), (0, 1), (2, 0, 1), (-1, 0), ([0], [1]), ([1, 0], [0, 1])],
     "shape newshape new_shape reps": [-1, 3, (3, 3), (2, -1), (3, 2), (1, -1, 1), (2, 3, 3), ()],
-    "repeats": POSITIONS,
+    "funclist": [[np.sin], [0.5, np.square], [np.negative, 2, 3.5], [1, 2, 3, np.exp]],
+    "repeats take.indices": POSITIONS,
     "indices obj indices_or_sections shift": [*POSITIONS, np.array([[1], [0]]), ARRAY],
     "keepdims endpoint retstep returned subok copy sparse optimize where": SWITCH,
     "order": ["C", "F", "f", "c", "A", "K", None, "?"],
@@ -57,7 +58,7 @@ POOLS = {
     "ord": [None, 2, 4, 1, 3, 0, -2, np.inf, "fro", "nuc"],
     "indexing": ["xy", "ij", "?"],
     "pad_width": [0, 1, 5, (1, 2), ((1, 0), (2, 1)), ((1,), (2,)), -1, {0: 1}],
-    "constant_values": [0.5, (1, 2.5), ((1, 2), (3, 4)), ((1,), (2,)), ARRAY],
+    "constant_values": [0.5, (1, 2.5), ((1, 2), (3, 4)), ((1,), (2,))],
     "reflect_type": ["even", "odd"],
     "subscripts": [
         "ii",
@@ -87,6 +88,7 @@ POOLS = {
 POOLS = {name: pool for names, pool in POOLS.items() for name in names.split()}
 # Where NumPy 1 has no signature, or hides arguments behind *args and **kwargs.
 SIGNATURES = {
+    "piecewise": lambda x, condlist, funclist: 0,
     "where": lambda condition, x, y, /: 0,
     "concatenate": lambda arrays, /, axis=0, out=None, *, dtype=None, casting=None: 0,
     "dot": lambda a, b, /, out=None: 0,
@@ -128,7 +130,7 @@ UFUNCS = {f.__name__ for f in vars(np).values() if isinstance(f, np.ufunc)}
 FUNCTIONS = sorted((protocol._FUNCTIONS.keys() | UFUNCS) - OURS)
 METHODS = [k for k in vars(Expression) if k[0] != "_" and callable(getattr(np.ndarray, k, None))]
 OWN_TYPES = {"power", "__pow__", "einsum"}  # an integer may have a negative power, and dtype= holds
-REFUSED = {"divmod", "frexp", "modf", "isnat", "max", "min", "round"}
+REFUSED = {"divmod", "frexp", "modf", "isnat", "round"}
 
 
 class Draw:
@@ -144,11 +146,20 @@ class Draw:
     def pick(self, pool):
         return pool[self.random.integers(len(pool))]
 
-    def array(self, kinds="vvvtfiibbpn"):
+    def array(self, kinds="vvvctfiibbpn"):
         shape = self.shape if self.random.random() < 0.6 else self.pick(SHAPES)
+        if self.name in (
+            "linalg.inv",
+            "linalg.solve",
+            "linalg.slogdet",
+        ):  # integers may be singular
+            kinds = "vtf"
         if self.name == "linalg.multi_dot":  # of truth values, it depends on the order of its work
             kinds = "vtfi"
         kind, values = self.pick(kinds), np.array(self.random.uniform(-1, 3, shape))
+        if kind == "c" and values.size:  # a condition on variables
+            self.points[x := self.model.variables(shape)] = values
+            return self.pick([x >= 1, x > 1]), values > 1
         if kind in "vt" and values.size:
             stored = values.T.copy() if kind == "t" else values
             self.points[x := self.model.variables(stored.shape)] = stored
@@ -163,13 +174,15 @@ class Draw:
         if value is ARRAY:
             return self.array()
         if value is ARRAYS or value is NESTED:
-            rows = [self.arrays() for _ in range(self.pick([1, 2]))]
+            rows = [
+                self.arrays(["cb"] if name == "condlist" else []) for _ in range(self.pick([1, 2]))
+            ]
             return rows[0] if value is ARRAYS else tuple(map(list, zip(*rows, strict=True)))
         return (value.copy(), value.copy()) if isinstance(value, np.ndarray) else (value, value)
 
-    def arrays(self):
+    def arrays(self, kinds):
         return tuple(
-            map(list, zip(*(self.array() for _ in range(self.pick([1, 2, 3]))), strict=True))
+            map(list, zip(*(self.array(*kinds) for _ in range(self.pick([1, 2, 3]))), strict=True))
         )
 
     def arguments(self, signature):
@@ -231,12 +244,13 @@ def search(draw, attempt, refused=False):
                 found = ours()
             except ptr.InputError:
                 continue
-            except Exception:
+            except Exception as error:
                 if wanted is None:
                     continue
-                raise AssertionError(text) from None
-            if wanted is None or isinstance(found, Comparison):
+                raise AssertionError(text) from error
+            if wanted is None:
                 continue
+            found = found.condition if isinstance(found, Comparison) else found
             several = isinstance(wanted, list | tuple)
             pairs = list(zip(found, wanted, strict=True)) if several else [(found, wanted)]
             for one, right in pairs:
@@ -254,11 +268,13 @@ def search(draw, attempt, refused=False):
 
 def differs_on_purpose(draw, found, wanted):
     """Variables are never rounded, their `interp` is a spline, and nothing has half precision."""
-    if getattr(found, "model", None) is not None:
-        return kind(wanted) != "f" or (
-            draw.name == "interp" and hasattr(found.__dict__.get("function"), "grid")
-        )
-    return np.asarray(wanted).dtype == np.float16
+    if np.asarray(wanted).dtype == np.float16:
+        return True
+    if getattr(found, "model", None) is None:
+        return False
+    if draw.name in ("insert", "pad", "piecewise"):
+        return kind(found) == "f" != kind(wanted)
+    return draw.name == "interp" and hasattr(vars(found).get("function"), "grid")
 
 
 def kind(array):
@@ -333,7 +349,8 @@ def test_a_method(name):
 @pytest.mark.parametrize("way", ["reduce", "accumulate", "outer"])
 def test_a_method_of_a_ufunc(name, way):
     signature = inspect.signature(SIGNATURES.get(f"ufunc.{way}", SIGNATURES[2]))
-    refused = way != "outer" and name not in ("add", "multiply")
+    refused = way != "outer" and name in ("subtract", "hypot")
+    refused |= way == "accumulate" and name in ("maximum", "logical_or")
     search_calls(f"{name}.{way}", getattr(getattr(np, name), way), signature, refused)
 
 

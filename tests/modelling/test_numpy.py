@@ -43,6 +43,18 @@ np.linspace(0, v[0], 5); np.linspace(v, 1, 3, endpoint=False); np.polyval([1, 2,
 np.polynomial.polynomial.polyval(v, [1, 2, 3]); np.interp([0, 1.2, 9], KNOTS, v); np.log1p(x)
 np.cbrt(-x); np.hypot(v, x); np.logaddexp(x, v); np.logaddexp2(x, 1); np.deg2rad(x); np.degrees(x)
 np.sinc(4 * v - 2); special.expit(v); special.logit(v); special.erf(v); special.erfc(v); np.real(v)
+abs(x - 0.5); np.fabs(v - x[1]) ** 1.5; np.maximum(x**2, 0.3); np.minimum(x[1], v**2)
+np.fmax(0.5, x)
+np.fmin(np.log(x), -v); np.sign(x - 0.5) * x**2; np.clip(x**2, 0.2, v); np.heaviside(x - 0.5, 1) * v
+np.where(x > 0.5, x**3, np.sin(v)); np.where((x >= 0.3) & ~(v <= 0.5) | (x == 7), x * v, 1)
+(x <= 0.5) * x**2; np.where(x[1] >= v, 1, 2) * v; np.select([x < 0.4, x <= 0.7], [x**2, v], x * v)
+np.piecewise(x, [x <= 0.7, x < 0.4], [np.exp, 3, np.sin]); np.copysign(x**2, v - 0.5); (x**2).max(0)
+np.min(x * v); np.maximum.reduce(x); np.linalg.norm(x - 0.5, 1, 1); np.linalg.norm(v - 0.5, np.inf)
+np.where((x >= 0.3).all(0), v**2, 0); ptr.sum(v >= 0.5) * v; (v >= 0.5)[::-1] * v; x + (x > 0.5)
+np.linalg.det(x.reshape(6, 2, 2)); np.linalg.det(x[:3, :3]); np.linalg.det(x[:, :4] + A[:4, :4])
+np.linalg.inv(x.reshape(6, 2, 2) + np.eye(2)); np.linalg.inv(x[:3, :3] + A[:3, :3]) @ v[:3]
+np.linalg.inv(x[:, :4] + 3 * A[:4, :4]); np.linalg.solve(np.diag(v) + 3 * A, x.T)
+np.linalg.slogdet(np.diag(v) + A)[1]; np.linalg.solve(x[:1, :1], v[:1])
 special.ndtr(v); special.log_expit(v); special.entr(v); special.xlogy(v, x); np.reciprocal(v)
 """
 
@@ -76,16 +88,21 @@ def test_an_idiom_has_numpys_values_and_their_derivatives(text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("np.max(x)", "numpy.a?max is not smooth. Add a variable"),
-        ("np.maximum(x, 0)", "numpy.maximum.*logaddexp"),
-        ("np.clip(x, 0, 1)", "numpy.clip.*bounds"),
+        ("np.max(np.tile(x, 9))", "numpy.max takes 1 to 32 entries.*Add a variable"),
+        ("np.floor(x)", "numpy.floor.*no integer variables"),
+        ("x.astype(int)", "numpy.astype"),
+        ("x & 1", "bitwise_and"),
         ("np.sort(x)", "numpy.sort.*after the solve"),
-        ("np.linalg.norm(x, 1)", "order 1 is not smooth"),
-        ("np.linalg.inv(x.reshape(2, 2))", "numpy.linalg.inv.*A @ z == b"),
+        ("np.linalg.norm(x.reshape(2, 2), 1)", "order 1 is not available"),
+        ("np.linalg.inv(np.resize(x, (11, 11)))", "numpy.linalg.inv.*A @ z == b"),
+        ("np.linalg.det(x)", "numpy.linalg.det needs square"),
+        ("np.linalg.solve(x.reshape(2, 2), x)", "numpy.linalg.solve has the shapes"),
         ("np.fft.fft(x)", "numpy.fft"),
         ("np.histogram(x)", "numpy.histogram is not available"),
         ("special.gamma(x)", "gamma is not available"),
-        ("np.where(x >= 0, x, 0)", "condition on variables"),
+        ("np.where(0 <= x <= 1, x, 0)", "no truth value"),
+        ("x.model.subject_to((x >= 0) & (x <= 1))", "List several"),
+        ("x.model.maximize(x[0] >= 0)", "objective is a comparison"),
         ("np.sum(x, where=True)", "numpy.sum.*where"),
         ("x % 2", "remainder"),
         ("x.reshape(3)", "reshape"),

@@ -13,7 +13,8 @@ _LARGEST_MULTIPLIED = 8  # each unit of the exponent costs a pass over the array
 
 def times(factor: Any, other: Any) -> Any:
     """Zero wherever `factor` is, which is the limit that 0 * inf stands for in derivatives."""
-    return np.where(factor == 0, 0.0, factor * other)
+    product = factor * other
+    return np.where(factor == 0, 0.0, product) if np.isnan(product).any() else product
 
 
 @dataclass(frozen=True)

@@ -37,10 +37,17 @@ class Step:
 
 _STEP_NAMES = (
     "sign floor ceil less less_equal equal not_equal greater_equal greater"
-    " logical_and logical_or logical_not"
+    " logical_and logical_or logical_not logical_xor heaviside copysign"
 )
 STEPS: dict[Any, Step] = {
     getattr(np, name): Step(getattr(np, name)) for name in _STEP_NAMES.split()
+}
+# Each gives one of its two arguments. These tell whether that is the first, which wins a tie.
+EXTREMES: dict[Any, Step] = {
+    np.maximum: STEPS[np.greater_equal],
+    np.minimum: STEPS[np.less_equal],
+    np.fmax: Step(lambda a, b: (a >= b) | np.isnan(b)),
+    np.fmin: Step(lambda a, b: (a <= b) | np.isnan(b)),
 }
 
 
@@ -112,18 +119,6 @@ _PARTIALS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _chosen(first: Formula) -> tuple[Formula, Formula]:
-    return first, 1 - first
-
-
-# At a kink, the slope is that of the first argument, or for `absolute` zero.
-_KINKED: dict[str, Callable[..., Any]] = {
-    "absolute": lambda f, x: f.call(STEPS[np.sign], x),
-    "maximum": lambda f, a, b: _chosen(f.call(STEPS[np.greater_equal], a, b)),
-    "minimum": lambda f, a, b: _chosen(f.call(STEPS[np.less_equal], a, b)),
-}
-
-
 def is_smooth(function: np.ufunc) -> bool:
     return function.__name__ in _PARTIALS
 
@@ -131,7 +126,7 @@ def is_smooth(function: np.ufunc) -> bool:
 def partials(graph: Graph, node: int) -> tuple[int, ...]:
     """Of a node by each of its arguments."""
     function, *arguments = graph.records[node]
-    rule = getattr(function, "partials", None) or (_PARTIALS | _KINKED)[function.__name__]
+    rule = getattr(function, "partials", None) or _PARTIALS[function.__name__]
     value = Formula(graph, node)
     found = rule(value, *(Formula(graph, argument) for argument in arguments))
     return tuple(map(value.node_of, found if isinstance(found, tuple) else (found,)))

@@ -1,5 +1,23 @@
 """What a user can write. Importing this package makes NumPy's functions work on expressions."""
 
-from ptr.modelling.language import elementwise, operators, products, reductions, shaping, tables
+from ptr.modelling.language import (
+    elementwise,
+    matrices,
+    operators,
+    pieces,
+    products,
+    reductions,
+    shaping,
+    tables,
+)
 
-__all__ = ["elementwise", "operators", "products", "reductions", "shaping", "tables"]
+__all__ = [
+    "elementwise",
+    "matrices",
+    "operators",
+    "pieces",
+    "products",
+    "reductions",
+    "shaping",
+    "tables",
+]

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ptr.modelling.calculus.rules import Sinc, where
+from ptr.modelling.calculus.rules import Sinc
 from ptr.modelling.language.expressions import Expression
-from ptr.modelling.language.nodes import Coordinate, apply, as_expression, promoted
-from ptr.modelling.language.protocol import implements, refuse
+from ptr.modelling.language.nodes import Coordinate, apply, as_expression
+from ptr.modelling.language.protocol import implements
 from ptr.modelling.language.ufuncs import astype, ufunc
 from ptr.runtime.errors import InputError
 
 _IDENTITIES: dict[str, Callable[..., Any]] = {
     "square": lambda x: ufunc(np.power, x, 2),
-    "reciprocal": lambda x: 1 / x if x.model is not None else ufunc(np.reciprocal, x),
+    "reciprocal": lambda x: 1 / x if x.dtype == float else ufunc(np.reciprocal, x),
     "float_power": lambda x, y: apply(np.power, x, y),
     "deg2rad radians": lambda x: np.pi / 180 * x,
     "rad2deg degrees": lambda x: 180 / np.pi * x,
@@ -24,29 +24,6 @@ _IDENTITIES: dict[str, Callable[..., Any]] = {
 }
 for _names, _identity in _IDENTITIES.items():
     implements(*_names.split())(_identity)
-
-
-@implements("where")
-def _where(condition: Any, x: Any, y: Any) -> Expression:
-    if (condition := as_expression(condition)).model is not None:
-        raise InputError("the condition of numpy.where must be on data, or it would not be smooth")
-    result = apply(where, condition, x, y)
-    result.dtype = promoted(*result.operands[1:])
-    return result
-
-
-@implements()
-def clip(
-    a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None
-) -> Expression:
-    a = as_expression(a)
-    limits = (np.maximum, a_min), (np.maximum, min), (np.minimum, a_max), (np.minimum, max)
-    for function, limit in limits:
-        if limit is not None:
-            if a.model is not None or (limit := as_expression(limit)).model is not None:
-                refuse("clip")
-            a = ufunc(function, a, limit)
-    return a
 
 
 @implements()

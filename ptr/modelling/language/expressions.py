@@ -20,6 +20,10 @@ _REDUCTIONS = {
     ("multiply", "reduce"): "prod",
     ("add", "accumulate"): "cumsum",
     ("multiply", "accumulate"): "cumprod",
+    ("maximum", "reduce"): "max",
+    ("minimum", "reduce"): "min",
+    ("logical_or", "reduce"): "any",
+    ("logical_and", "reduce"): "all",
 }
 
 
@@ -49,14 +53,16 @@ def _method(name: str) -> Callable[..., Any]:
 class Expression:
     """An array of functions of a model's variables, on which NumPy's functions and operators work.
 
-    `==`, `<=` and `>=` give a `Comparison`, for `Model.subject_to`. An expression only records
-    what was written, so no operation on it is collective. `result[expression]` gives its values.
+    `==`, `<=` and `>=` give a `Comparison`, for `Model.subject_to` or as a condition. An expression
+    only records what was written, so no operation on it is collective. `result[expression]` gives
+    its values.
 
     Attributes:
         shape: The length of each axis.
     """
 
     __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves the operator to us
+    piecewise = False  # whether any part may have a kink or a jump
     dtype: np.dtype = np.dtype(float)  # data may also stand for integers or truth values
 
     def __init__(self, shape: Shape, *operands: Expression) -> None:
@@ -71,6 +77,7 @@ class Expression:
                 if self.model not in (None, operand.model):
                     raise InputError("an expression cannot mix the variables of two models")
                 self.model = operand.model
+                self.piecewise |= operand.piecewise
             operand.uses += 1
             self.height = max(self.height, operand.height + 1)
             self.stencils = max(self.stencils, operand.stencils)
@@ -114,6 +121,7 @@ class Expression:
     ravel, flatten, copy, squeeze = map(_method, ("ravel", "ravel", "copy", "squeeze"))
     swapaxes, diagonal, repeat, take = map(_method, ("swapaxes", "diagonal", "repeat", "take"))
     max, min, clip, round, astype = map(_method, ("max", "min", "clip", "round", "astype"))
+    any, all = map(_method, ("any", "all"))
 
     __add__, __radd__ = _both_ways("add")
     __sub__, __rsub__ = _both_ways("subtract")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ptr.modelling.language.expressions import Expression
-from ptr.modelling.language.nodes import apply
+from ptr.modelling.language.nodes import Comparison, apply
 from ptr.runtime.errors import InputError
 
 # NumPy's own functions hand an expression to Expression.__array_ufunc__.
@@ -42,12 +42,12 @@ def sum(expression: Any, axis: int | tuple[int, ...] | None = None) -> Any:
     Returns:
         An expression if it was given any, and otherwise what `numpy.sum` returns.
     """
-    if isinstance(expression, Expression):
+    if isinstance(expression, Expression | Comparison):
         return expression.sum(axis)
     if isinstance(expression, np.ndarray) or not np.iterable(expression):
         return np.sum(expression, axis)
     items = list(expression)
-    if not any(isinstance(item, Expression) for item in items):
+    if not any(isinstance(item, Expression | Comparison) for item in items):
         return np.sum(items, axis)
     if axis not in (None, 0):
         raise InputError("a list of expressions can be summed only as a whole, or along axis 0")

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from math import prod
 from typing import Any, NoReturn
 
@@ -180,12 +181,15 @@ def _is_stencil(at: Map, shape: Shape) -> bool:
 class Operation(Expression):
     """A function, entry by entry. `np.add` takes any number of operands."""
 
+    switches = False  # whether the function itself has a kink or a jump
+    reduction: tuple[str, Expression] | None = None  # what it is a step of, such as an array's max
+
     def __init__(self, function: Callable[..., Any], *operands: Expression) -> None:
         shapes = {operand.shape: None for operand in operands}
         what = f"the operands of {function.__name__}"
         super().__init__(common_shape(what, *shapes), *operands)
         self.function, self.count = function, len(operands)
-        if self.model is None and function in (np.add, np.multiply):
+        if operands[-1].dtype != FLOAT and function in (np.add, np.multiply):
             self.dtype = promoted(*operands, least=INTEGER)
         if _is_addition(self) and _is_addition(first := operands[0]):
             assert isinstance(first, Operation)
@@ -274,13 +278,42 @@ class Scan(Expression):
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """lower <= body <= upper, or body == 0 if there are no limits."""
+    """lower <= body <= upper, or body == 0 if there are no limits.
+
+    Anywhere but in `subject_to` it stands for its `condition`, which is made only then.
+    """
 
     body: Expression
-    limits: tuple[Expression, Expression] | None = None
+    limits: tuple[Expression, Expression] | None
+    make_condition: Callable[[], Expression] = field(repr=False)
+    __pandas_priority__ = Expression.__pandas_priority__
+
+    @cached_property
+    def condition(self) -> Expression:
+        return self.make_condition()
 
     def __bool__(self) -> NoReturn:
         raise InputError(NO_TRUTH)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(f"a comparison has no attribute {name!r}")
+        return getattr(self.condition, name)
+
+
+def _for_condition(name: str) -> Callable[..., Any]:
+    def resolved(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(resolved, value))
+        return value.condition if isinstance(value, Comparison) else value
+
+    return lambda *given, **keywords: getattr(Expression, name)(*resolved(given), **keywords)
+
+
+_OPERATORS = "add sub mul truediv floordiv mod pow matmul lshift rshift and or xor".split()  # noqa: SIM905
+_OTHERS = "neg abs invert eq ne lt le gt ge getitem array_ufunc array_function".split()  # noqa: SIM905
+for _name in (*_OPERATORS, *(f"r{name}" for name in _OPERATORS), *_OTHERS):
+    setattr(Comparison, f"__{_name}__", _for_condition(f"__{_name}__"))
 
 
 class Mask(Operation):
@@ -294,15 +327,20 @@ def apply(function: Callable[..., Any], *operands: Any) -> Expression:
     return Operation(function, *map(as_expression, operands))
 
 
+def switch(function: Callable[..., Any], *operands: Any) -> Operation:
+    """As `apply`, for a function with a kink or a jump."""
+    result = Operation(function, *map(as_expression, operands))
+    result.switches = any(one.model is not None and one.dtype == FLOAT for one in result.operands)
+    result.piecewise |= result.switches
+    return result
+
+
 def as_expression(value: Any) -> Expression:
     if isinstance(value, Expression):
         return View(value, Map.identity(value.shape)) if type(value) is Matrix else value
     if isinstance(value, Comparison):
-        raise InputError(
-            "a condition on variables is not smooth. np.where takes one on data, and"
-            " np.tanh(e / small) is a smooth switch"
-        )
-    if isinstance(value, list | tuple) and _holds_expression(value):
+        return value.condition
+    if isinstance(value, list | tuple) and holds_expression(value):
         return _stacked(value)
     if isinstance(value, np.memmap) and value.mode == "r" and value.dtype.kind in "biuf":
         return Data(np.asarray(value))
@@ -336,9 +374,11 @@ def _as_array(value: Any) -> Array:
     return values
 
 
-def _holds_expression(items: Any) -> bool:
+def holds_expression(items: Any) -> bool:
     return any(
-        _holds_expression(item) if isinstance(item, list | tuple) else isinstance(item, Expression)
+        holds_expression(item)
+        if isinstance(item, list | tuple)
+        else isinstance(item, Expression | Comparison)
         for item in items
     )
 

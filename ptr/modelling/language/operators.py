@@ -7,6 +7,7 @@ import numpy as np
 
 from ptr.modelling.language.expressions import Expression
 from ptr.modelling.language.nodes import (
+    BOOL,
     Comparison,
     Mask,
     View,
@@ -47,7 +48,7 @@ def _unchanged(operand: Expression) -> Expression:
 
 @implements()
 def conjugate(operand: Expression) -> Expression:
-    return ufunc(np.conjugate, operand) if operand.model is None else operand
+    return ufunc(np.conjugate, operand) if operand.dtype == BOOL else operand
 
 
 @implements()
@@ -78,34 +79,33 @@ def between(body: Expression, lower: Any, upper: Any) -> Comparison:
     if lower.model is not None or upper.model is not None:
         raise InputError("the limits of between() must be data: write two inequalities")
     shape = common_shape("the sides of a comparison", body.shape, lower.shape, upper.shape)
-    return Comparison(View(body, Map.identity(shape).broadcast(body.shape)), (lower, upper))
+    limited = View(body, Map.identity(shape).broadcast(body.shape))
+    return Comparison(limited, (lower, upper), lambda: (body >= lower) & (body <= upper))
 
 
-def _compare(relation: np.ufunc, *operands: Any) -> Comparison | Mask:
+def _compare(relation: np.ufunc, *operands: Any) -> Comparison | Expression:
     left, right = map(as_expression, operands)
     common_shape("the sides of a comparison", left.shape, right.shape)
-    comparison = _constraint(_SENSES[relation], left, right) if relation in _SENSES else None
-    if left.model is None and right.model is None:
-        mask = Mask(relation, left, right)
-        mask.comparison = comparison
-        return mask
-    if comparison is None:
-        raise InputError(
-            "a constraint is written with ==, <= or >=, never with <, > or !=. The condition of"
-            " np.where must be on data"
-        )
-    return comparison
+    data = left.model is None and right.model is None
+    comparison = _constraint(relation, left, right) if relation in _SENSES else None
+    if not data:
+        return ufunc(relation, left, right) if comparison is None else comparison
+    mask = Mask(relation, left, right)
+    mask.comparison = comparison
+    return mask
 
 
-def _constraint(sense: int, left: Expression, right: Expression) -> Comparison:
-    """The sense is -1, 0 or 1 for <=, == or >=. Data counts as the right-hand side."""
+def _constraint(relation: np.ufunc, left: Expression, right: Expression) -> Comparison:
+    """Data counts as the right-hand side."""
+    condition, sense = partial(ufunc, relation, left, right), _SENSES[relation]
     if left.model is None:
         left, right, sense = right, left, -sense
     if sense == 0:
-        return Comparison(left - right)
+        return Comparison(left - right, None, condition)
     if right.model is not None:
         left, right = left - right, as_expression(0)
-    return between(left, right, np.inf) if sense > 0 else between(left, -np.inf, right)
+    limited = between(left, right, np.inf) if sense > 0 else between(left, -np.inf, right)
+    return Comparison(limited.body, limited.limits, condition)
 
 
 for _name in ("less_equal", "equal", "greater_equal", "less", "greater", "not_equal"):

@@ -17,17 +17,14 @@ from ptr.modelling.language.nodes import (
     is_sparse,
     like_matrix,
 )
-from ptr.modelling.language.protocol import call, implements, refuse
+from ptr.modelling.language.protocol import call, implements
 from ptr.modelling.language.shaping import ravel, reshape, stack
 from ptr.modelling.language.subscripts import checked_axis
 from ptr.modelling.language.ufuncs import astype
-from ptr.modelling.language.values import values_at
 from ptr.modelling.maps import Line, Map
 from ptr.runtime.errors import InputError
 
 _MOST_PADDING = 3  # times the entries: a sparse matrix's rows are filled up to one length below it
-# Before NumPy 2, a right side with one axis fewer than the matrices is a stack of vectors.
-_STACKED_VECTORS = np.lib.NumpyVersion(np.__version__) < "2.0.0"
 Labels = Sequence[Hashable]
 
 
@@ -193,13 +190,3 @@ def cross(a: Any, b: Any, *, axis: int | None = None) -> Expression:
     pairs = [(0, 1)] if len(a) == 2 else [(1, 2), (2, 0), (0, 1)]
     parts = [a[i] * b[j] - a[j] * b[i] for i, j in pairs]
     return parts[0] if len(a) == 2 else stack(parts, axis)
-
-
-@implements("linalg.solve")
-def solve(a: Any, b: Any) -> Expression:
-    if isinstance(a, Expression) or (a := as_expression(a)).model is not None:
-        refuse("linalg.solve")
-    matrix = np.broadcast_to(values_at(a, Map.identity(a.shape)), a.shape)
-    b, inverse = as_expression(b), np.linalg.inv(matrix)
-    vectors = b.ndim == a.ndim - 1 and _STACKED_VECTORS
-    return matmul(inverse, b[..., None])[..., 0] if vectors else matmul(inverse, b)

@@ -12,25 +12,21 @@ from ptr.runtime.errors import InputError
 Function = TypeVar("Function", bound=Callable[..., Any])
 NO_TRUTH = (
     "an expression has no truth value before the solve, so it cannot be used in `if`, `and`, `max`"
-    " or a chained comparison. For a <= e <= b, write e.between(a, b). To compare an array of"
-    " expressions, join them by numpy.stack"
+    " or a chained comparison. For a <= e <= b, write e.between(a, b). To choose, write np.where"
+    " or np.maximum, and join conditions by & and |. To compare an array of expressions, join them"
+    " by numpy.stack"
 )
 _ADVICE = {
-    "absolute fabs": "is not smooth. Add a variable t with -t <= e and e <= t, or write"
-    " np.hypot(e, small)",
-    "maximum minimum fmax fmin max min amax amin nanmax nanmin ptp": "is not smooth. Add a variable"
-    " t with e <= t or e >= t, or write np.logaddexp(k * a, k * b) / k",
-    "clip": "is not smooth. Give the variable bounds, or write e.between(a, b)",
-    "sign heaviside copysign signbit": "is not smooth. Write np.tanh(e / small)",
+    "nanmax nanmin ptp": "is not available. Write np.max and np.min, or add a variable t with"
+    " e <= t or e >= t",
+    "signbit choose": "is not available. Write np.where",
     "floor ceil rint trunc round around fix floor_divide remainder fmod divmod modf": "is not"
     " smooth, and ptr has no integer variables. Round the result after the solve",
     "sort argsort argmax argmin median percentile quantile unique searchsorted nonzero": "depends"
     " on the order of the values, so it is not smooth. Apply it to result[e] after the solve",
-    "select piecewise choose": "is not available. Write np.where, with a condition on data",
-    "inv solve lstsq pinv": "needs a matrix of data. For one of variables, add a variable z and the"
-    " constraint A @ z == b",
-    "det slogdet cholesky eig eigh eigvals eigvalsh svd qr": "is not available. Add variables for"
-    " the factors, and constrain their product to equal the matrix",
+    "lstsq pinv": "is not available. Add a variable z and the constraint A.T @ (A @ z - b) == 0",
+    "cholesky eig eigh eigvals eigvalsh svd qr": "is not available. Add variables for the factors,"
+    " and constrain their product to equal the matrix",
     "fft ifft rfft irfft fft2 fftn": "is complex. Multiply by matrices of sines and cosines",
 }
 _FUNCTIONS: dict[str, Callable[..., Any]] = {}

@@ -27,7 +27,7 @@ from ptr.runtime.errors import InputError
 _EARLIER, _LATER = slice(-1), slice(1, None)
 
 
-def _axes(a: Expression, axis: Any) -> list[int]:
+def reduced_axes(a: Expression, axis: Any) -> list[int]:
     given = range(a.ndim) if axis is None else axis if isinstance(axis, tuple) else (axis,)
     axes = {checked_axis(k, a.shape) for k in given}
     if len(axes) < len(given):
@@ -35,7 +35,7 @@ def _axes(a: Expression, axis: Any) -> list[int]:
     return sorted(axes)
 
 
-def _kept(result: Expression, axes: list[int], keepdims: bool) -> Any:
+def kept(result: Expression, axes: list[int], keepdims: bool) -> Any:
     return np.expand_dims(result, tuple(axes)) if keepdims else result
 
 
@@ -43,17 +43,17 @@ def _kept(result: Expression, axes: list[int], keepdims: bool) -> Any:
 def total(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Expression:
     if dtype is not None:
         return call("sum", a, axis, dtype=dtype, keepdims=keepdims)
-    axes = _axes(a := as_expression(a), axis)
-    return _kept(Sum(a, axes) if axes or a.dtype == BOOL else a, axes, keepdims)
+    axes = reduced_axes(a := as_expression(a), axis)
+    return kept(Sum(a, axes) if axes or a.dtype == BOOL else a, axes, keepdims)
 
 
 @implements()
 def mean(a: Expression, axis: Any = None, *, keepdims: bool = False) -> Expression:
-    axes = _axes(a := as_expression(a), axis)
+    axes = reduced_axes(a := as_expression(a), axis)
     if not (count := prod(a.shape[k] for k in axes)):
         raise InputError(f"numpy.mean has no entries along axis {axis} of the shape {a.shape}")
     share = a / count  # so that an auxiliary variable has a's size
-    return _kept(Sum(share, axes, shared=True), axes, keepdims)
+    return kept(Sum(share, axes, shared=True), axes, keepdims)
 
 
 @implements()
@@ -76,7 +76,7 @@ def average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = F
 @implements()
 def var(a: Expression, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Expression:
     a = as_expression(a)
-    count = prod(a.shape[k] for k in _axes(a, axis))
+    count = prod(a.shape[k] for k in reduced_axes(a, axis))
     if ddof >= count:
         raise InputError(f"numpy.var and std need more than ddof={ddof} entries: got {count}")
     squares = (a - mean(a, axis, keepdims=True)) ** 2
@@ -90,14 +90,18 @@ def std(a: Expression, axis: Any = None, *, ddof: int = 0, keepdims: bool = Fals
 
 @implements("linalg.norm")
 def norm(x: Expression, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Expression:
-    vector = len(_axes(x := astype(x, float), axis)) == 1
+    vector = len(reduced_axes(x := astype(x, float), axis)) == 1
     if ord in (None, "fro") or (vector and ord == 2):
         return apply(np.sqrt, total(x**2, axis, keepdims=keepdims))
-    if vector and not isinstance(ord, str) and ord > 0 and ord % 2 == 0:
+    if vector and not isinstance(ord, str) and 0 < ord < np.inf and ord % 2 == 0:
         return total(x**ord, axis, keepdims=keepdims) ** (1 / ord)
+    if vector and ord == np.inf:
+        return call("max", abs(x), axis, keepdims=keepdims)
+    if vector and not isinstance(ord, str) and ord >= 1:
+        return total(abs(x) ** ord, axis, keepdims=keepdims) ** (1 / ord)
     raise InputError(
-        f"numpy.linalg.norm of order {ord} is not smooth. Add variables t with -t <= e and e <= t,"
-        " and sum or bound them"
+        f"numpy.linalg.norm of order {ord} is not available. A vector's order may be 1 or more, and"
+        " a matrix has Frobenius's norm"
     )
 
 
@@ -106,7 +110,7 @@ def _running(function: np.ufunc, a: Expression, axis: int | None = None) -> Expr
     a, axis = (ravel(a), 0) if axis is None else (a, checked_axis(axis, a.shape))
     if a.shape[axis] > LONGEST_UNROLLED or a.model is None:
         return Scan(function, a, axis)
-    parts = [a[along(axis, slice(1))]]
+    parts = [total(a[along(axis, slice(1))], ())]
     for k in range(1, a.shape[axis]):
         parts.append(apply(function, parts[-1], a[along(axis, slice(k, k + 1))]))
     return Join(axis, *parts)
@@ -121,8 +125,8 @@ def product(a: Expression, axis: Any = None, *, keepdims: bool = False) -> Expre
     def last(e: Expression, k: int) -> Expression:
         return _running(np.multiply, e, k)[along(k, -1)] if e.shape[k] else total(e, k) + 1
 
-    axes = _axes(a, axis)
-    return _kept(reduce(last, axes[::-1], total(a, ())), axes, keepdims)
+    axes = reduced_axes(a, axis)
+    return kept(reduce(last, axes[::-1], total(a, ())), axes, keepdims)
 
 
 @implements()

@@ -201,16 +201,16 @@ def append(arr: Any, values: Any, axis: int | None = None) -> Expression:
     return concatenate([arr, values], axis)
 
 
-def _stored_in(array: Expression, values: Any) -> Expression:
+def stored_in(array: Expression, values: Any) -> Expression:
     """NumPy rounds what it puts into an array of integers. Variables stay as they are."""
     values = as_expression(values)
-    return astype(values, array.dtype) if values.model is None else values
+    return astype(values, array.dtype) if values.model is None or values.dtype != float else values
 
 
 @implements()
 def insert(arr: Any, obj: Any, values: Any, axis: int | None = None) -> Expression:
     _plain("insert", obj)
-    operands = (arr := as_expression(arr)), _stored_in(arr, values)
+    operands = (arr := as_expression(arr)), stored_in(arr, values)
     numbers = np.split(np.arange(sum(one.size for one in operands)), [operands[0].size])
     old, new = (part.reshape(one.shape) for part, one in zip(numbers, operands, strict=True))
     return concatenate(operands, None)[np.insert(old, obj, new, axis)]
@@ -262,7 +262,7 @@ def pad(
         raise InputError(f"numpy.pad on an expression takes constant, {', '.join(_COPIED_PADS)}")
     array = as_expression(array)
     widths = np.broadcast_to(pad_width, (array.ndim, 2)).tolist()
-    fills = broadcast_to(_stored_in(array, constant_values), (array.ndim, 2))
+    fills = broadcast_to(stored_in(array, constant_values), (array.ndim, 2))
     for axis, (before, after) in enumerate(widths):
         if mode == "constant":
             shapes = (replaced(array.shape, axis, width) for width in (before, after))

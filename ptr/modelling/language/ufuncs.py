@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ptr.modelling.calculus.rules import is_smooth
+from ptr.modelling.calculus.rules import EXTREMES, STEPS, Step, is_smooth
 from ptr.modelling.language.expressions import Expression
 from ptr.modelling.language.nodes import (
     BOOL,
@@ -25,12 +25,15 @@ from ptr.modelling.language.nodes import (
     as_expression,
     held_as,
     like_matrix,
+    switch,
 )
 from ptr.modelling.language.protocol import implements, refuse
 from ptr.modelling.maps import Map
 from ptr.runtime.errors import InputError
 
 _ARITHMETIC = (np.add, np.multiply, np.divide, np.power)
+_KINKED = (np.absolute, *EXTREMES)
+_ROUNDING = (np.floor, np.ceil)  # a .nl file may have them, but in a model they are a mistake
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,8 @@ class _OnIntegers:
         return self.function.__name__
 
     def __call__(self, *operands: Any) -> Any:
-        return self.function(*map(np.ndarray.astype, operands, self.dtypes))
+        pairs = zip(operands, self.dtypes, strict=True)
+        return self.function(*(np.asarray(operand).astype(dtype) for operand, dtype in pairs))
 
 
 @implements()
@@ -54,14 +58,21 @@ def ufunc(function: np.ufunc, *given: Any) -> Expression:
     if function.nout > 1 or function.signature or len(given) != function.nin:
         refuse(function.__name__)
     operands = list(map(as_expression, given))
-    if all(operand.model is None for operand in operands):
-        return like_matrix(_of_data(function, operands), given)
-    if function not in _ARITHMETIC and not is_smooth(function):
+    if not any(operand.model is not None and operand.dtype == FLOAT for operand in operands):
+        result = _without_slope(function, operands)
+    elif function in _ARITHMETIC or is_smooth(function):
+        result = Operation(function, *operands)
+    elif function in _KINKED:
+        result = switch(function, *operands)
+    elif function in STEPS and function not in _ROUNDING:
+        result = _without_slope(function, operands)
+    else:
         refuse(function.__name__)
-    return like_matrix(Operation(function, *operands), given)
+    return like_matrix(result, given)
 
 
-def _of_data(function: np.ufunc, operands: list[Expression]) -> Expression:
+def _without_slope(function: np.ufunc, operands: list[Expression]) -> Expression:
+    """Of data and conditions, or a function that only jumps."""
     dtypes = tuple(INTEGER if one.dtype == UNSIGNED else one.dtype for one in operands)
     unsigned = any(operand.dtype == UNSIGNED for operand in operands)
     on_doubles = _result_type(function, (FLOAT,) * len(operands))
@@ -75,7 +86,10 @@ def _of_data(function: np.ufunc, operands: list[Expression]) -> Expression:
         )
     differs = function is np.reciprocal or (function is np.add and dtype == BOOL)
     exact = on_doubles is None or (differs and dtype != FLOAT)
-    result = Operation(_OnIntegers(function, dtypes) if exact else function, *operands)
+    chosen: Any = _OnIntegers(function, dtypes) if exact else function
+    if chosen not in _ARITHMETIC and any(operand.model is not None for operand in operands):
+        chosen = Step(chosen)
+    result = switch(chosen, *operands)
     result.dtype = UNSIGNED if unsigned and dtype.kind == "i" else held_as(dtype)
     if function is np.power and not _is_natural(operands[1]):
         result.dtype = FLOAT  # NumPy refuses an integer's negative power, and ptr computes it
@@ -111,16 +125,16 @@ def outer(function: np.ufunc, left: Any, right: Any) -> Expression:
 @implements()
 def astype(x: Any, dtype: Any) -> Expression:
     x, wanted = as_expression(x), np.dtype(dtype)
-    if wanted not in (BOOL, INTEGER, UNSIGNED, FLOAT) or (x.model is not None and wanted != FLOAT):
+    whole = wanted in (INTEGER, UNSIGNED) and x.dtype == FLOAT
+    if wanted not in (BOOL, INTEGER, UNSIGNED, FLOAT) or (whole and x.model is not None):
         raise InputError(
-            f"numpy.astype cannot give {wanted}: variables are doubles, and data may also be bool"
-            " or int"
+            f"numpy.astype cannot give {wanted}: it gives float and bool, and of data and"
+            " conditions also int"
         )
     if wanted == x.dtype:
         return x
     if wanted == BOOL:
         return ufunc(np.not_equal, x, 0)
-    whole = wanted != FLOAT and x.dtype == FLOAT
     result = apply(np.trunc, x) if whole else View(x, Map.identity(x.shape))
     result.dtype = wanted
     return result
