@@ -1,13 +1,17 @@
 """Compiles ptr/kernels. All else about the package is in pyproject.toml."""
 
 import runpy
+import sys
 import tempfile
 from pathlib import Path
 
-from Cython.Build import cythonize
-from setuptools import Extension, setup
-from setuptools.command.build_ext import build_ext
-from setuptools.errors import CCompilerError, ExecError, PlatformError
+# Cython imports any Pythran it finds. Debian's loads numpy.distutils, which breaks new setuptools.
+sys.modules["pythran"] = None
+
+from Cython.Build import cythonize  # noqa: E402
+from setuptools import Extension, setup  # noqa: E402
+from setuptools.command.build_ext import build_ext  # noqa: E402
+from setuptools.errors import CCompilerError, ExecError, PlatformError  # noqa: E402
 
 KERNELS = Path("ptr/kernels")
 DIRECTIVES = {

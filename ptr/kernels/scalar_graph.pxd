@@ -5,7 +5,8 @@ ctypedef double[::1] Reals
 ctypedef unsigned char[::1] Flags
 ctypedef unsigned long long Word
 
-# A function has the name of NumPy's. Codes from FOREIGN on are functions that only Python can run.
+# A function has the name of NumPy's. Those before ABSOLUTE are smooth. Codes from FOREIGN on are
+# functions that only Python can run.
 cpdef enum Op:
     INPUT, NUMBER, LINEAR, MULTIPLY, DIVIDE, POWER, SQUARE, SQRT, EXP, LOG, LOG10, LOG1P, EXPM1
     SIN, COS, TAN, ARCSIN, ARCCOS, ARCTAN, ARCTAN2, HYPOT

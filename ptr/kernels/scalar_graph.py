@@ -75,6 +75,22 @@ class Builder:
         self.link(second, 1.0)
         return self.close(op, 0.0)
 
+    def calls(self, op: cython.int, arguments: Any, shape: Any, count: cython.int) -> Any:
+        """An array of nodes of this shape, with `count` of the arguments each."""
+        result = np.empty(shape, np.intc)
+        nodes: cython.int[::1] = result.reshape(-1)
+        sources: cython.const[cython.int][::1] = arguments
+        for k in range(nodes.shape[0]):
+            for place in range(k * count, (k + 1) * count):
+                self.link(sources[place], 1.0)
+            nodes[k] = self.close(op, 0.0)
+        return result
+
+    def numbers(self, values: cython.double[::1]) -> Any:
+        for k in range(values.shape[0]):
+            self.close(Op.NUMBER, values[k])  # noqa: F821
+        return np.arange(self.nodes - values.shape[0], self.nodes, dtype=np.intc)
+
     def extend(self, ops: Any, counts: Any, arguments: Any, weights: Any, values: Any) -> Any:
         """Nodes with so many arguments each. `ops`, `weights` and `values` broadcast."""
         lengths: cython.const[cython.int][:] = np.asarray(counts, np.intc)

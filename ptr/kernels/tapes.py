@@ -123,11 +123,11 @@ def run_nodes(graph: ScalarGraph, nodes: Ints, values: Reals) -> None:
 
 
 def sweep_forward(
-    graph: ScalarGraph, patterns: Any, partials: Reals, choosing: Flags, gradients: Reals
+    graph: ScalarGraph, patterns: Any, partials: Reals, guarded: Flags, gradients: Reals
 ) -> None:
     """Every node's gradient, from each edge's partial derivative.
 
-    Where a `choosing` node's partial is zero, that argument's gradient may be undefined.
+    At a `guarded` node, zero times an undefined number is zero.
     """
     starts: Ints = graph.starts
     arguments: Ints = graph.arguments
@@ -142,8 +142,8 @@ def sweep_forward(
             places[lists[k]], gradients[k] = k, 0.0
         for edge in range(starts[node], starts[node + 1]):
             partial, argument = partials[edge], arguments[edge]
-            if partial != 0 or not choosing[node]:
-                for k in range(firsts[argument], firsts[argument + 1]):
+            for k in range(firsts[argument], firsts[argument + 1]):
+                if not guarded[node] or (partial != 0 and gradients[k] != 0):
                     gradients[places[lists[k]]] += partial * gradients[k]
 
 

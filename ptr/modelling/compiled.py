@@ -132,6 +132,8 @@ class CompiledModel(Problem):
             self.constraint_vector = keep(self._numbering.vector(rows=True))
             if not linear:
                 self.jacobian = jacobian.fill
+            elif self._comm.allreduce(evaluation.tape is not None):  # its slopes need a point
+                jacobian.fill(self.start, jacobian.matrix)
         hessian = keep(Hessian(evaluation))
         self.hessian, self.hessian_matrix = hessian.fill, hessian.matrix
         self._elements: tuple[Evaluation, Hessian] | None = evaluation, hessian

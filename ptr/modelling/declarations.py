@@ -23,7 +23,7 @@ class Attribute:
     """A number for each entry of a variable, kept as the assignments that were made to it."""
 
     def __init__(self, variable: Variable, default: float) -> None:
-        self._variable, self._default = variable, default
+        self._variable, self.default = variable, default
         self._assignments: dict[object, tuple[Map, Expression]] = {}
 
     def __bool__(self) -> bool:
@@ -40,7 +40,7 @@ class Attribute:
     def values(self, region: Region) -> Array:
         """Not to be written to."""
         shape = tuple(map(len, region))
-        result = np.broadcast_to(self._default, shape)
+        result = np.broadcast_to(self.default, shape)
         for at, value in self._assignments.values() if all(shape) else ():
             if at.key == self._variable.entries(Map.identity(self._variable.shape)).key:
                 part = Map.over(region).broadcast(value.shape)

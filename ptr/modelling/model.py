@@ -27,6 +27,7 @@ from ptr.modelling.language.nodes import (
     as_expression,
 )
 from ptr.modelling.language.subscripts import common_shape, within
+from ptr.modelling.loops import looped_parts
 from ptr.modelling.maps import Map, Shape
 from ptr.modelling.numbering import Numbering
 from ptr.modelling.statement import require_same_model
@@ -220,7 +221,7 @@ class Model:
         single = len(comparisons) == 1 and isinstance(comparisons[0], Comparison | Mask)
         for k, comparison in enumerate(given):
             shape = self._own(comparison.body).shape
-            body = comparison.body if shape else comparison.body[None]
+            body = comparison.body if shape else View(comparison.body, Map((1,), ()))
             check_count(rows := rows + body.size, "constraints")
             label = name if single else f"{name}.{k}"
             label = label if name and label else f"c{len(self._constraints) + k}"
@@ -233,14 +234,23 @@ class Model:
     def _compile(self) -> CompiledModel:
         """Collective."""
         declarations = list(self._declarations.values())
-        require_same_model(self.comm, declarations, self._objective, self._constraints)
+        functions = self._objective, self._constraints
+        parts = looped_parts(declarations, *functions)
+        require_same_model(self.comm, declarations, *functions, looped=parts is not None)
         if not declarations:
             raise InputError("the model has no variables")
         forget_failure()
-        sense = self._objective.sense if self._objective else 1
         with together(self.comm):  # one rank alone may run out of memory
+            if parts is not None:
+                from ptr.modelling.scalars.looped import looped_problem  # needs the kernels
+
+                looped = looped_problem(
+                    self.comm, declarations, *functions, self._parameters, parts
+                )
+                return self._completed(looped)
             terms = self._objective.terms if self._objective else None
             numbering = Numbering(self.comm, declarations, terms, self._constraints)
+            sense = self._objective.sense if self._objective else 1
             return self._completed(CompiledModel(numbering, self._parameters, sense))
 
     def _completed(self, problem: CompiledModel) -> CompiledModel:
@@ -321,7 +331,8 @@ def _assign(declared: Declaration, at: Map, **given: Any) -> None:
             raise InputError(f"{name} values of {variable.name} must be data: use subject_to")
         if common_shape(what, at.shape, value.shape) != at.shape:
             raise InputError(f"{what} have shapes {at.shape} and {value.shape}, which do not match")
-    _check_early(variable, at, values.get("lower"), values.get("upper"))
+    if "lower" in values or "upper" in values:
+        _check_early(variable, at, values.get("lower"), values.get("upper"))
     for name, value in values.items():
         getattr(declared, name).assign(variable.entries(at), value)
 

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ptr.modelling.declarations import Attribute, Constraint, Declaration, Objective
 from ptr.modelling.language.expressions import Expression
 from ptr.modelling.language.nodes import (
+    Constant,
     Coordinate,
     Data,
     Join,
@@ -23,7 +24,6 @@ from ptr.modelling.language.nodes import (
     distinct,
 )
 from ptr.modelling.maps import Line, Map
-from ptr.modelling.translation import Term
 from ptr.runtime.agreement import require_same
 from ptr.runtime.vectors import Array
 
@@ -36,11 +36,16 @@ def require_same_model(
     declarations: list[Declaration],
     objective: Objective | None,
     constraints: list[Constraint],
+    *,
+    looped: bool,
 ) -> None:
-    """Raises an `InputError` on every rank, which names what differs. Collective."""
+    """Raises an `InputError` on every rank, which names what differs. Collective.
+
+    A `looped` model has no terms to compare.
+    """
     if comm.size == 1:
         return
-    statement = _Statement()
+    statement = _Statement(looped=looped)
     variables = [statement.variable(declared) for declared in declarations]
     for label, declared in zip(variables, declarations, strict=True):
         statement.attributes(f"a bound or fixed value of {label}", declared.lower, declared.upper)
@@ -49,7 +54,7 @@ def require_same_model(
         statement.attributes(f"the inner product of {label}", declared.weight)
     if objective is not None:
         statement.values["the choice of minimize or maximize"] = str(objective.sense)
-        statement.function("the objective", [objective.body], objective.terms)
+        statement.function("the objective", [objective.body], objective)
     rows = [statement.constraint(constraint) for constraint in constraints]
     lists = {"the list of variables": str(variables), "the list of constraints": str(rows)}
     require_same(
@@ -68,7 +73,8 @@ class _Statement:
         values: By label: its structure as text, and then its numbers and arrays.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, looped: bool) -> None:
+        self._looped = looped
         self.values: dict[str, Any] = {}
         self._known: dict[int, str] = {}
         self._uses: Counter[str] = Counter()
@@ -90,13 +96,14 @@ class _Statement:
 
     def constraint(self, constraint: Constraint) -> str:
         label = self._unique(f"constraint {constraint.name}")
-        self.function(label, [constraint.body, *(constraint.limits or ())], constraint.terms)
+        self.function(label, [constraint.body, *(constraint.limits or ())], constraint)
         if constraint.scale is not None:
             self._write(f"the scale of {label}", [constraint.scale], [], [])
         return label
 
-    def function(self, label: str, roots: list[Expression], terms: list[Term]) -> None:
+    def function(self, label: str, roots: list[Expression], of: Objective | Constraint) -> None:
         """Its terms count too, since the last bit of a factor or exponent can change a pattern."""
+        terms = [] if self._looped else of.terms
         patterns = [(one.rows.shape, list(one.kernel.slopes), one.kernel.varying) for one in terms]
         self._write(label, roots, [patterns], [])
 
@@ -120,7 +127,8 @@ class _Statement:
 
         text += map(name, roots)
         for node in found:  # which grows meanwhile
-            text += type(node).__name__, node.shape, self._own(node, data)
+            kind = Constant if isinstance(node, Constant) else type(node)
+            text += kind.__name__, node.shape, self._own(node, data)
             text += map(name, node.operands)
         self.values[label] = [str(text), *data]
 

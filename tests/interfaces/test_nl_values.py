@@ -149,6 +149,12 @@ def test_an_undefined_slope_is_not_taken_for_zero(shared_path):
     assert np.isnan(derivatives(ptr.read_nl(path), [0], 1.0, [])[1]).all()
 
 
+def test_linear_rows_may_share_defined_variables(shared_path):
+    nl = Nl([0, 0], [(ADD, "v2", -4), (SUB, "v2", (MUL, 4, "v0"))], [], [[0, {0: 1, 1: 3}]])
+    model = ptr.read_nl(nl.write(shared_path / "linear.nl"))
+    assert derivatives(model, [5, 6], 1.0, [1, 1])[3].tolist() == [[1, 3], [-3, 3]]
+
+
 def hs71(**more):
     x = ["v0", "v1", "v2", "v3"]
     objective = [(MUL, (MUL, "v0", "v3"), (SUM, *x[:3])), {2: 1}]

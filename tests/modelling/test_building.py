@@ -114,7 +114,7 @@ def test_explicit_steps_on_a_grid_keep_their_elements_small(stencil):
         np.testing.assert_allclose(result[start], truth, atol=1e-5)
 
 
-def test_a_loop_of_single_shooting_is_one_term():
+def test_a_short_loop_of_single_shooting_is_one_term():
     model = ptr.Model()
     push, state, cost = model.variables(40), 1.0, 0.0
     for u in push:

@@ -62,27 +62,33 @@ class Expression:
     """
 
     __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves the operator to us
-    piecewise = False  # whether any part may have a kink or a jump
     dtype: np.dtype = np.dtype(float)  # data may also stand for integers or truth values
+    # A loop over scalars makes very many expressions, so each stores only what differs from these.
+    model: object = None  # None for data
+    piecewise = False  # whether any part may have a kink or a jump
+    lifted: Any = None  # the auxiliary variable that stands for it
+    uses = height = stencils = 0  # the last two count along the longest path
+    longest_sum: float = 0  # the addends in an entry, if its sums were multiplied out
+    most_addends = 0  # in any sum that was written with `+`
 
     def __init__(self, shape: Shape, *operands: Expression) -> None:
         self.shape, self.operands = shape, operands
-        self.model: object = None  # None for data
-        self.lifted: Any = None  # the auxiliary variable that stands for it
-        self.uses = self.height = self.stencils = 0  # the last two count along the longest path
-        self.longest_sum: float = 0  # the addends in an entry, if its sums were multiplied out
-        self.most_addends = 0  # in any sum that was written with `+`
         for operand in operands:
-            if operand.model is not None:
-                if self.model not in (None, operand.model):
+            if (model := operand.model) is not None:
+                if self.model is not model and self.model is not None:
                     raise InputError("an expression cannot mix the variables of two models")
-                self.model = operand.model
-                self.piecewise |= operand.piecewise
+                self.model = model
+                if operand.piecewise:
+                    self.piecewise = True
             operand.uses += 1
-            self.height = max(self.height, operand.height + 1)
-            self.stencils = max(self.stencils, operand.stencils)
-            self.longest_sum = max(self.longest_sum, operand.longest_sum)
-            self.most_addends = max(self.most_addends, operand.most_addends)
+            if operand.height >= self.height:
+                self.height = operand.height + 1
+            if operand.stencils > self.stencils:
+                self.stencils = operand.stencils
+            if operand.longest_sum > self.longest_sum:
+                self.longest_sum = operand.longest_sum
+            if operand.most_addends > self.most_addends:
+                self.most_addends = operand.most_addends
 
     @property
     def ndim(self) -> int:

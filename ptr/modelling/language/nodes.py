@@ -24,6 +24,7 @@ MOST_COMPONENTS = 20  # of a state. A longer axis runs over points
 # Stencils of stencils, as in explicit time steps, read ever more entries. After so many, and so
 # many operations in a row, each further one reads an auxiliary variable.
 _MOST_STENCILS, _FEWEST_OPERATIONS = 5, 20
+_LARGEST_EXACT = 2**53  # of the integers that a double holds
 # What data may stand for. Where two kinds meet, the later one holds.
 _DTYPES = BOOL, INTEGER, UNSIGNED, FLOAT = tuple(map(np.dtype, "?qQd"))
 
@@ -85,6 +86,19 @@ class Constant(Data):
     def __init__(self, values: Array) -> None:
         super().__init__(values)
         self.values = np.array(distinct(values), dtype=float)  # the caller may reuse its array
+
+
+class Number(Constant):
+    """One of Python's, which needs none of the checks that an array does."""
+
+    def __init__(self, value: float) -> None:
+        self.shape, self.operands, self.values = (), (), np.array(value, dtype=float)
+        self.dtype = INTEGER if type(value) is int else FLOAT
+
+
+def is_number(value: Any) -> bool:
+    kind = type(value)
+    return kind is float or kind is np.float64 or (kind is int and abs(value) <= _LARGEST_EXACT)
 
 
 def distinct(values: Array) -> Array:
@@ -170,7 +184,7 @@ def like_matrix(result: Expression, operands: Iterable[Any]) -> Expression:
 
 def _is_stencil(at: Map, shape: Shape) -> bool:
     """Whether a map reads points other than its own."""
-    return any(
+    return bool(at.shape) and any(
         length > MOST_COMPONENTS
         and at.moving(axis)
         and not (isinstance(index, Line) and at.shape[index.axis] == length)
@@ -185,16 +199,21 @@ class Operation(Expression):
     reduction: tuple[str, Expression] | None = None  # what it is a step of, such as an array's max
 
     def __init__(self, function: Callable[..., Any], *operands: Expression) -> None:
-        shapes = {operand.shape: None for operand in operands}
-        what = f"the operands of {function.__name__}"
-        super().__init__(common_shape(what, *shapes), *operands)
-        self.function, self.count = function, len(operands)
-        if operands[-1].dtype != FLOAT and function in (np.add, np.multiply):
+        shape = operands[0].shape
+        for operand in operands:
+            if operand.shape != shape:
+                shapes = {operand.shape: None for operand in operands}
+                shape = common_shape(f"the operands of {function.__name__}", *shapes)
+                break
+        Expression.__init__(self, shape, *operands)
+        self.function, count = function, len(operands)
+        if operands[-1].dtype is not FLOAT and function in (np.add, np.multiply):
             self.dtype = promoted(*operands, least=INTEGER)
-        if _is_addition(self) and _is_addition(first := operands[0]):
-            assert isinstance(first, Operation)
-            self.count += first.count - 1
-        self.most_addends = max(self.most_addends, self.count)
+        if function is np.add and _is_addition(first := operands[0]):
+            count += first.count - 1  # type: ignore[attr-defined]
+        self.count: int = count
+        if count > self.most_addends:
+            self.most_addends = count
 
     def addends(self) -> list[Expression]:
         """Of a + b + c and so on, which Python nests to the left."""
@@ -338,6 +357,8 @@ def switch(function: Callable[..., Any], *operands: Any) -> Operation:
 def as_expression(value: Any) -> Expression:
     if isinstance(value, Expression):
         return View(value, Map.identity(value.shape)) if type(value) is Matrix else value
+    if is_number(value):
+        return Number(value)
     if isinstance(value, Comparison):
         return value.condition
     if isinstance(value, list | tuple) and holds_expression(value):

@@ -28,7 +28,8 @@ _SENSES = {np.less_equal: -1, np.equal: 0, np.greater_equal: 1}
 
 @implements("subscript")
 def _entries(expression: Expression, key: Any) -> Expression:
-    return like_matrix(View(expression, subscript(key, expression.shape)), [expression])
+    view = View(expression, subscript(key, expression.shape))
+    return like_matrix(view, [expression]) if view.shape else view
 
 
 @implements()
@@ -54,6 +55,8 @@ def conjugate(operand: Expression) -> Expression:
 @implements()
 def star(left: Any, right: Any) -> Expression:
     """`*`, which for NumPy's matrices and SciPy's older ones is their product."""
+    if _is_scalar(left) and _is_scalar(right):
+        return ufunc(np.multiply, left, right)
     if any(is_sparse(side) and type(side).__name__.endswith("_matrix") for side in (left, right)):
         return matmul(left, right)
     if is_matrix(left) or is_matrix(right):
@@ -63,6 +66,10 @@ def star(left: Any, right: Any) -> Expression:
                 raise InputError("a numpy.matrix cannot multiply a stack by *: write @")
             return like_matrix(matmul(*map(np.atleast_2d, sides)), (left, right))
     return ufunc(np.multiply, left, right)
+
+
+def _is_scalar(value: Any) -> bool:
+    return not value.shape if isinstance(value, Expression) else isinstance(value, float | int)
 
 
 @implements()

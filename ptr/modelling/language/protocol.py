@@ -58,8 +58,11 @@ def call(name: str, /, *arguments: Any, **keywords: Any) -> Any:
                 raise InputError(f"numpy.{name} on an expression takes no dtype but float")
             arguments = tuple(map(_as_doubles, arguments))
             keywords = {key: _as_doubles(value) for key, value in keywords.items()}
-        _signature(function).bind(*arguments, **keywords)
-        return function(*arguments, **keywords)
+        try:
+            return function(*arguments, **keywords)
+        except TypeError:  # if the arguments are at fault, this says so without our function's name
+            _signature(function).bind(*arguments, **keywords)
+            raise
     except InputError:
         raise
     except (TypeError, ValueError, IndexError) as error:

@@ -11,6 +11,8 @@ from ptr.runtime.vectors import Array
 
 def subscript(key: Any, shape: Shape) -> Map:
     """The map that `array[key]` stands for."""
+    if (point := _point(key, shape)) is not None:
+        return point
     items = _spelt_out(key, shape)
     tables = [item for item in items if isinstance(item, np.ndarray)]
     joint = common_shape("index arrays", *(table.shape for table in tables))
@@ -37,6 +39,21 @@ def subscript(key: Any, shape: Shape) -> Map:
     return Map((*box[:before], *joint, *box[before:]), tuple(indices))
 
 
+def _point(key: Any, shape: Shape) -> Map | None:
+    """A short way for integers within the leading axes, which is how loops take their entries."""
+    items = key if type(key) is tuple else (key,)
+    if len(items) > len(shape):
+        return None
+    lines = []
+    for item, length in zip(items, shape, strict=False):
+        if type(item) not in (int, np.intp) or not -length <= item < length:
+            return None
+        lines.append(Line(int(item) % length))
+    if rest := shape[len(items) :]:
+        lines += [Line(0, 1, axis) for axis in range(len(rest))]
+    return Map(rest, tuple(lines))
+
+
 def along(axis: int, item: Any) -> tuple[Any, ...]:
     """The subscript that takes `item` on one axis, and all of the others."""
     return (*[slice(None)] * axis, item)
@@ -49,8 +66,8 @@ def checked_axis(axis: Any, shape: Shape) -> int:
 
 
 def common_shape(what: str, *shapes: Shape) -> Shape:
-    if len(shapes) == 1:
-        return shapes[0]
+    if len(distinct := {*shapes} - {()}) <= 1:
+        return distinct.pop() if distinct else ()
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError:

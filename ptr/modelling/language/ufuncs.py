@@ -19,11 +19,14 @@ from ptr.modelling.language.nodes import (
     UNSIGNED,
     Constant,
     Coordinate,
+    Number,
     Operation,
+    Variable,
     View,
     apply,
     as_expression,
     held_as,
+    is_number,
     like_matrix,
     switch,
 )
@@ -32,6 +35,7 @@ from ptr.modelling.maps import Map
 from ptr.runtime.errors import InputError
 
 _ARITHMETIC = (np.add, np.multiply, np.divide, np.power)
+_PLAIN = frozenset((Operation, View, Variable))
 _KINKED = (np.absolute, *EXTREMES)
 _ROUNDING = (np.floor, np.ceil)  # a .nl file may have them, but in a model they are a mistake
 
@@ -55,6 +59,8 @@ class _OnIntegers:
 @implements()
 def ufunc(function: np.ufunc, *given: Any) -> Expression:
     """Data may go through any, since it is never differentiated."""
+    if (quick := _arithmetic(function, given)) is not None:
+        return quick
     if function.nout > 1 or function.signature or len(given) != function.nin:
         refuse(function.__name__)
     operands = list(map(as_expression, given))
@@ -69,6 +75,20 @@ def ufunc(function: np.ufunc, *given: Any) -> Expression:
     else:
         refuse(function.__name__)
     return like_matrix(result, given)
+
+
+def _arithmetic(function: np.ufunc, given: tuple[Any, ...]) -> Expression | None:
+    """A short way for variables' expressions and numbers, which is most of what loops compute."""
+    if len(given) != 2 or function not in _ARITHMETIC:
+        return None
+    left, right = given
+    if type(left) in _PLAIN and left.model is not None and left.dtype is FLOAT:
+        if type(right) in _PLAIN:
+            return Operation(function, left, right)
+        return Operation(function, left, Number(right)) if is_number(right) else None
+    if type(right) in _PLAIN and right.model is not None and right.dtype is FLOAT:
+        return Operation(function, Number(left), right) if is_number(left) else None
+    return None
 
 
 def _without_slope(function: np.ufunc, operands: list[Expression]) -> Expression:

@@ -148,7 +148,7 @@ class ScalarProblem(CompiledModel):
         self, share: ScalarShare, view: UserView, parameters: list[Parameter], sense: int
     ) -> None:
         """Collective."""
-        self._share, self._names = share, view.names
+        self._share, self._names, self._piecewise = share, view.names, share.piecewise
         super().__init__(ScalarNumbering(share, view), parameters, sense)
 
     def _attributes(self) -> dict[str, Array]:

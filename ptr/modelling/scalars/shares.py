@@ -37,6 +37,7 @@ class ScalarShare:
         stated: The numbers of variables and of rows in the statement.
         variable_values, row_values: What the statement gives, for this rank's unknowns and rows.
         linear: Which of this rank's rows are, and `all_linear` whether every rank's are.
+        piecewise: Whether any function may have a kink or a jump.
         levels: Those of this rank's auxiliary variables, and `depth` the highest on any rank.
         auxiliary, defining: The local numbers of those variables, and of their rows.
     """
@@ -91,6 +92,7 @@ class ScalarShare:
         linear = (
             count_along_paths(folded.graph, folded.graph.ops > Op.LINEAR)[folded.inner : -1] == 0
         )
+        self.piecewise = bool((folded.graph.ops >= Op.ABSOLUTE).any())
         self.linear, self.all_linear = linear[self.rows], bool(linear.all())
 
     def _select(self, statement: Statement, folded: Folded, variables: Order, rows: Order) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ptr.kernels import tapes
 from ptr.kernels.scalar_graph import Op, ScalarGraph
-from ptr.kernels.scalar_passes import count_uses, patterns
+from ptr.kernels.scalar_passes import count_along_paths, count_uses, patterns
 from ptr.modelling.calculus.graph import ARRAY, VARIABLE, Graph
 from ptr.modelling.calculus.kernels import Kernel, kernel
 from ptr.modelling.scalars.folding import UNLIMITED, entries
@@ -96,11 +96,14 @@ class Tape:
         self._schedule = Schedule(graph, functions, np.arange(graph.inputs, count))
         self._calls = _calls(graph, functions)
         self._values, self._gradients = np.zeros(count), np.zeros(len(lists))
-        self._partials, self._choosing = graph.weights.copy(), np.zeros(count, dtype=np.uint8)
+        self._partials, choosing = graph.weights.copy(), np.zeros(count, dtype=bool)
         for calls in self._calls:
             self._partials[calls.edges] = 0.0
-            self._choosing[calls.nodes] = not calls.kernel.curvatures
+            choosing[calls.nodes] = graph.ops[calls.nodes] >= Op.ABSOLUTE
+            choosing[calls.nodes] &= not calls.kernel.curvatures
             self._store(calls, calls.kernel.constant, calls.kernel.constant_slopes)
+        # A piece that is not taken may be undefined, and so may a slope at a piece that is level.
+        self._guarded = (count_along_paths(graph, choosing) > 0).view(np.uint8)
         self._point: bytes | None = None
         self._differentiated = False
 
@@ -117,7 +120,7 @@ class Tape:
             for calls in self._calls:
                 self._store(calls, calls.kernel.varying, calls.kernel.varying_slopes)
             tapes.sweep_forward(
-                self._graph, self._patterns, self._partials, self._choosing, self._gradients
+                self._graph, self._patterns, self._partials, self._guarded, self._gradients
             )
             self._differentiated = True
 

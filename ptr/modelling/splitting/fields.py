@@ -1,9 +1,11 @@
 """Which of a model's variables are values of one function on a grid, and so share a unit."""
 
+from collections.abc import Iterable, Iterator
 from math import prod
 
 import numpy as np
 
+from ptr.modelling.language.nodes import Variable
 from ptr.modelling.maps import Shape
 from ptr.modelling.splitting.layout import Layout
 from ptr.runtime.vectors import Array
@@ -15,13 +17,18 @@ _MOST_COMPONENTS = 256  # more than these are a grid after all
 
 def field_numbers(layout: Layout) -> Array:
     """For `Problem.fields`."""
-    numbers, first = np.empty(layout.size, dtype=np.int32), 0
-    for variable, part in layout.parts.items():
-        shape = _components(variable.grid)
-        labels = first + np.arange(prod(shape), dtype=np.int32).reshape(shape)
+    numbers = np.empty(layout.size, dtype=np.int32)
+    for part, labels in zip(layout.parts.values(), field_labels(layout.parts), strict=True):
         part.store(part.at.take(labels), numbers)
-        first += labels.size
     return numbers
+
+
+def field_labels(variables: Iterable[Variable]) -> Iterator[Array]:
+    """For each variable, the fields' numbers in an array that broadcasts to its grid."""
+    first = 0
+    for variable in variables:
+        shape = _components(variable.grid)
+        yield np.arange(first, first := first + prod(shape), dtype=np.int32).reshape(shape)
 
 
 def _components(grid: Shape) -> Shape:

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from ptr.modelling.declarations import Constraint
 from ptr.modelling.language.nodes import Variable
-from ptr.modelling.maps import Index, Line, Map, Region, Selection, replaced, select, whole
+from ptr.modelling.maps import Index, Line, Map, Region, Selection, Shape, replaced, select, whole
 from ptr.modelling.splitting.partition import Box, Site
 from ptr.modelling.splitting.pivots import assembled_leaves, direct_leaves
 from ptr.modelling.translation import Leaf, Term
@@ -40,6 +40,8 @@ class Slabs:
         self._rank, self._boxes = comm.rank, boxes
         self._stages = max([1, *(len(box[0]) for box in boxes.values())])
         self._stage_cuts = -(-self._stages * np.arange(1, comm.size) // comm.size)
+        # A model in loops may have thousands of variables of one shape.
+        self._sites: dict[tuple[range, Shape], Site] = {}
 
     def _staging(self, run: range) -> _Staging:
         """Lengths that differ only by a stencil's ends go stage for stage."""
@@ -56,7 +58,11 @@ class Slabs:
         return range(*self._cuts(run, slabs)[self._rank : self._rank + 2].tolist())
 
     def site(self, variable: Variable) -> Site:
-        run, grid = self._boxes[variable][0], variable.grid
+        if (key := (self._boxes[variable][0], variable.grid)) not in self._sites:
+            self._sites[key] = self._new_site(*key)
+        return self._sites[key]
+
+    def _new_site(self, run: range, grid: Shape) -> Site:
         own = self._own(run, grid[0])
         stages = self._staging(run).stage(np.arange(own.start, own.stop))
         return Site(replaced(whole(grid), 0, own), tuple(range(len(grid))), stages)
@@ -103,6 +109,24 @@ class Slabs:
         positions = Map((length,), (index,)).on(Map.over((slabs,))).table(0)
         stages = np.clip(self._staging(run).stage(positions), -1, self._stages)
         return slabs, np.broadcast_to(stages, len(slabs))
+
+    def merits(self, variable: Variable) -> Array:
+        """A positive number for each slab. A row goes with its variable of the largest one."""
+        run = self._boxes[variable][0]
+        stages = self._staging(run).stage(np.arange(variable.grid[0]))
+        long = 2 * len(run) > self._stages
+        return stages.clip(-1, self._stages) + (2 + long * (self._stages + 3))
+
+    def merit_stages(self, merits: Array) -> Array:
+        """The stages that they stand for. Zero stands for the first."""
+        return np.where(merits > 0, merits % (self._stages + 3) - 2, 0)
+
+    def spread(self, length: int) -> Array:
+        """The stages of so many slabs that follow no variable."""
+        return self._staging(range(length)).stage(np.arange(length)).clip(max=self._stages)
+
+    def stage_ranks(self, stages: Array) -> Array:
+        return np.searchsorted(self._stage_cuts, stages, side="right")
 
     def _merit(self, variable: Variable, index: Index) -> tuple[bool, int, int]:
         run = self._boxes[variable][0]
