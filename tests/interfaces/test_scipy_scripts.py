@@ -85,6 +85,7 @@ def test_a_loose_tolerance_gives_no_false_success(asked):
     assert ptr.minimize(**VALLEY, method="L-BFGS-B", **asked).x == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_failure_stays_one():
     impossible = {"type": "eq", "fun": lambda x: x @ x + 1}
     for method, status in (("SLSQP", 1), ("trust-constr", 4)):

@@ -127,6 +127,7 @@ def test_a_direct_step_replaces_long_cg(name, method):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_restoration_finds_that_a_target_is_out_of_reach():
     model, stages = ptr.Model(), 300
     x, u = model.variables(stages + 1), model.variables(stages, lower=-1, upper=1)

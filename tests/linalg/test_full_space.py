@@ -234,6 +234,7 @@ def test_newton_steps_do_not_zigzag_towards_scherks_surface(floor):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("constrained", [False, True])
+@pytest.mark.slow
 def test_negative_curvature_is_noticed_without_the_inertia(constrained):
     """Newton's method alone would go to the maximum of the double well, at zero."""
     model = ptr.Model()

@@ -37,6 +37,7 @@ def test_etr_is_sqp_as_published():
 
 
 @needs_cutest
+@pytest.mark.slow
 def test_etr_against_table_5_5():
     rows = [r for r in read_table("lalee.tsv") if (r["table"], r["column"]) == ("5.5", "exact")]
     outcomes = [lalee_runs.solve(row["problem"], lalee.settings(row)[0]) for row in rows]
@@ -62,6 +63,7 @@ def test_heuristic_i_chooses_fewer_bases_than_always_as_in_table_5_3(monkeypatch
     assert 1 == chosen.count("never") < chosen.count("heuristic") < chosen.count("always")
 
 
+@pytest.mark.slow
 def test_vardi_against_his_table():
     runs = [solve_row(row, "vardi", PUBLISHED) for row in ROWS]
     assert all(result.success for result, _, _ in runs)
@@ -88,6 +90,7 @@ def test_the_augmented_lagrangians_against_niu_and_yuans_tables(method, column):
 
 @needs_cutest
 @needs_mumps
+@pytest.mark.slow
 def test_interior_takes_no_more_trust_region_steps_than_in_table_1(monkeypatch):
     """The paper's share is 22.3% of the iterations, on a harder set that it does not list."""
     safeguarded, step, shares = [], BarrierTrustRegion.step, []

@@ -39,7 +39,8 @@ class Reporter:
         problem, y, z = self._problem, gather(result.multipliers), gather(result.bound_multipliers)
         gradient, notes = self._gradient(result.x), list(result.notes)
         residual = gradient + self._forces(result) + z if self._trust_constr else None
-        if result.success:
+        # With nothing free, the caller only wants the point evaluated, and SciPy does no more.
+        if result.success and (problem.box.lower < problem.box.upper).any():
             self._add_fixed(result.x, y, gradient, z, notes)
         found = self._shared(result, result.x, result.iterations, result.gradient_evaluations)
         found.update(
