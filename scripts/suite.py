@@ -104,6 +104,7 @@ def plan(ranks: list[int], arguments: list[str], tier: str | None = None) -> lis
     pytest += [f"--tier={tier}"]
     if tier == "quick":
         pytest += ["--durations=0", f"--durations-min={_TOO_SLOW}"]
+        ranks = sorted(ranks, key=lambda count: count != 1)  # the longest job starts first
     jobs = [Job("serial tests", [*pytest, "--only=serial", *chosen])]
     for count in ranks:
         command = [*launcher.mpiexec(count, crowded=True), *pytest, "--only=mpi", *chosen]
