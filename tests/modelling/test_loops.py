@@ -9,6 +9,7 @@ import ptr
 from ptr.modelling import loops
 from ptr.modelling.scalars import folding, shapes
 from ptr.modelling.scalars.problem import ScalarProblem
+from ptr.modelling.splitting import meshes
 from support.compiled_models import compiled, gather, user_order
 from support.nl_files import derivatives
 
@@ -95,6 +96,7 @@ def assorted():
 @pytest.mark.parametrize("fewest", [1, 200])
 def test_a_scalar_graph_has_the_derivatives_and_the_order_of_terms(fewest, monkeypatch):
     monkeypatch.setattr(shapes, "_FEWEST", fewest)
+    monkeypatch.setattr(meshes, "_FEWEST_NODES", fewest)
     rng, found = np.random.default_rng(0), []
     x, y = rng.uniform(0.3, 1, 17), rng.normal(size=17)
     for looped in (False, True):

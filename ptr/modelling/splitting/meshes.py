@@ -100,13 +100,14 @@ def graph_parts(comm: MPI.Intracomm, edges: Edges, count: int) -> list[Array]:
 
     A thin graph is cut across its length, so that the ranks follow each other as its stages do.
     """
+    if count < max(_FEWEST_NODES, _FEWEST_ON_A_RANK * comm.size):
+        return np.array_split(np.arange(count), comm.size)
     edges = _both_ways(edges, count)
     order = _cuthill_mckee(np.arange(count), edges)[0]
     ranks = np.empty(count, dtype=np.intp)
     ranks[order] = np.arange(count) * comm.size // count
     cut = np.count_nonzero(ranks[edges[0]] != ranks[edges[1]])
-    small = count < max(_FEWEST_NODES, _FEWEST_ON_A_RANK * comm.size)
-    if small or cut <= _SMALL_CUT * len(edges[0]):
+    if cut <= _SMALL_CUT * len(edges[0]):
         return np.split(order, np.searchsorted(ranks[order], np.arange(1, comm.size)))
     return _mesh_parts(comm, edges, count)
 
