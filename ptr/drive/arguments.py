@@ -30,7 +30,7 @@ class Request:
     size: int | None = _flag("N", "The problem's size parameter, or the argument of its function.")
     method: str | None = _flag("M", "The algorithm: see -ptr_method below.")
     start: str | None = _flag("FILE", "The starting point: .npy, PETSc binary or text.")
-    time_limit: str | None = _flag("SECONDS", "Stop at the first iteration after this long.")
+    time_limit: str | None = _flag("SECONDS", "Stop after this much solving.")
     checkpoint: str | None = _flag("DIR", "Write checkpoints into this folder.")
     restart: str | None = _flag("DIR", "Continue from this folder's checkpoint, on any ranks.")
     output: list[str] = _flag(  # noqa: RUF009

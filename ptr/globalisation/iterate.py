@@ -50,6 +50,7 @@ class Iterate(Owner):
         A step that solves the linearised constraints can `eliminate` the long sums' variables,
         since that changes it only to second order.
         """
+        self.nlp.run.limits.check()
         self.trial.x.waxpy(fraction, step, self.point.x)
         self.nlp.confine(self.trial.x)
         if eliminate:

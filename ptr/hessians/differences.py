@@ -39,6 +39,7 @@ class Differences(Owner):
         user, (first, last) = self._user, self._x.getOwnershipRange()
         mine = np.zeros((last - first, user.n))
         for j in range(user.n):
+            user.run.limits.check()
             self._unit.array[:] = np.arange(first, last) == j
             self._difference(self._unit, self._column)
             mine[:, j] = self._column.array_r
@@ -50,8 +51,9 @@ class Differences(Owner):
         return self._pattern.fill((0.5 * (whole + whole.T))[first:last].ravel())
 
     def _product(self, v: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._difference(v, out)
-        self._restore()
+        with self._user.run.limits.shielded():
+            self._difference(v, out)
+            self._restore()
 
     def _restore(self) -> None:
         """The methods multiply by a shell Jacobian itself, so it must return to their point."""

@@ -66,6 +66,11 @@ class Method(Owner, ABC):
     def iterate(self, errors: KktErrors) -> Status | None:
         """Moves to a better point, or says why it cannot."""
 
+    @property
+    def knows_inertia(self) -> bool:
+        """Whether `saw_saddle` comes from a factorisation, which misses no negative curvature."""
+        return False
+
     def lacks_interior(self) -> bool:
         """Whether it needs room inside the bounds, and the constraints seem to leave none."""
         return False

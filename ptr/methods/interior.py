@@ -181,6 +181,10 @@ class Interior(Method):
         if self._settings.perturbed:
             self._barrier.set_parameter(self._update.mu, self.current.point)
 
+    @property
+    def knows_inertia(self) -> bool:
+        return self._direct and not self._newton.is_inexact
+
     def lacks_interior(self) -> bool:
         if self._settings.perturbed or not self._barrier.count:
             return False

@@ -16,8 +16,8 @@ from ptr.model.reformulations.augmented_lagrangian import AugmentedLagrangian
 from ptr.model.reformulations.standard import StandardForm
 from ptr.runtime.archive import Archive
 from ptr.runtime.status import Status
-from ptr.runtime.vectors import Array, scramble
-from ptr.steps.negative_curvature import negative_curvature
+from ptr.runtime.vectors import scramble
+from ptr.steps.negative_curvature import Coordinates, negative_curvature
 
 _CG_TOLERANCE = 1e-6  # a verdict of `infeasible` rests on these steps, so they are accurate
 _EXHAUSTED = 1e-13  # of |c|^2: a smaller predicted decrease is rounding error
@@ -41,18 +41,6 @@ class _State:
 
     mark: float = math.inf
     age: int = 0
-
-
-@dataclass(frozen=True)
-class _Free:
-    mask: Array
-
-    def reduce(self, residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
-        residual.array[:] *= self.mask
-        return residual
-
-    def expand(self, reduced: PETSc.Vec, rtol: float) -> None:
-        """The other variables stay at zero."""
 
 
 class Restoration(Method):
@@ -108,7 +96,7 @@ class Restoration(Method):
         if bounds is not None:
             free = ~(((x <= bounds.lower) & (pull > 0)) | ((x >= bounds.upper) & (pull < 0)))
         d, product = self.new_vector(point.x), descent.steps.model.product
-        bend = negative_curvature(self.nlp, product, _Free(free), _CURVATURE_NOISE, d)
+        bend = negative_curvature(self.nlp, product, Coordinates(free), _CURVATURE_NOISE, d)
         escaped = bend < 0 and self._probe(d)
         if not escaped:
             scramble(d, seed=2)

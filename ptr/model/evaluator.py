@@ -18,7 +18,7 @@ from ptr.runtime.matrices import Copy, Pattern, has_entries, is_assembled, shell
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
 from ptr.runtime.shared_rows import shared_rows
-from ptr.runtime.vectors import Array, anywhere, maxima, plain, sums
+from ptr.runtime.vectors import Array, anywhere, length, maxima, plain, sums
 
 _SAME_VALUE = 1e-10  # ranks may add up one objective in different orders
 
@@ -33,6 +33,7 @@ class Evaluator(Nlp):
         self.problem, self.run = problem, run
         with run.team.together():
             checks.check_parts(problem)
+        problem._heed(run.limits.check)
         self.variables, self.rows = problem.start, self._make_rows()
         self.metric, self.preconditioner = problem.inner_product, problem.state_preconditioner
         if self.metric is not None and is_stored(self.metric):
@@ -55,6 +56,11 @@ class Evaluator(Nlp):
     def assembled(self) -> bool:
         """Whether the Jacobian will have entries to read."""
         return self.problem.jacobian_matrix is None or is_stored(self.problem.jacobian_matrix)
+
+    @property
+    def keeps_jacobian(self) -> bool:
+        """Whether the solve does without exact Hessians, so that `jacobian` is a copy."""
+        return self._private is not None
 
     def _make_rows(self) -> PETSc.Vec:
         problem = self.problem
@@ -148,6 +154,14 @@ class Evaluator(Nlp):
         differs = box is not None and ((box.lower != lower) | (box.upper != upper))
         return box if anywhere(self.run.comm, differs) else None
 
+    def distances(self, point: Point) -> tuple[Array, Array]:
+        """Each constraint's violation, and its distance from its nearer limit."""
+        c, limits = point.c.array_r, self.limits
+        if limits is None:
+            return np.abs(c), np.abs(c)
+        nearer = np.minimum(np.abs(c - limits.lower), np.abs(limits.upper - c))
+        return np.abs(c - limits.clip(c)), np.where(np.isfinite(nearer), nearer, 0.0)
+
     def new_point(self, owner: Owner) -> Point:
         return Point(
             owner.new_vector(self.variables),
@@ -172,7 +186,7 @@ class Evaluator(Nlp):
         f = self.call("functions", objective, point.x) or 0.0
         self.call("functions", self.problem.constraints, point.x, point.c)
         highest, negated = maxima(self.run.comm, [f, -f]).tolist()
-        point.f, point.violation = highest, point.c.norm()
+        point.f, point.violation = highest, length(point.c)
         if not math.isfinite(highest + negated):
             point.f = self.run.comm.allreduce(f)
             return False
@@ -200,7 +214,7 @@ class Evaluator(Nlp):
         jacobian = self.first_derivatives(point.x, point.g)
         private = self._private is not None and has_entries(jacobian)
         self.jacobian = self._private.of(jacobian) if self._private and private else jacobian
-        return math.isfinite(point.g.norm()) and _is_finite(jacobian)
+        return math.isfinite(length(point.g)) and _is_finite(jacobian)
 
     def gradient(self, x: PETSc.Vec, g: PETSc.Vec) -> None:
         """The objective's alone, which leaves the Jacobian as it is."""
@@ -277,4 +291,7 @@ def _mask(chosen: Array | None, like: PETSc.Vec) -> Array | None:
 
 
 def _is_finite(matrix: PETSc.Mat) -> bool:
-    return not has_entries(matrix) or math.isfinite(matrix.norm(PETSc.NormType.FROBENIUS))
+    if not has_entries(matrix):
+        return True
+    norm = matrix.norm(PETSc.NormType.FROBENIUS)  # it shows NaN, but its squares may overflow
+    return math.isfinite(matrix.norm(PETSc.NormType.INFINITY) if math.isinf(norm) else norm)

@@ -100,6 +100,9 @@ class Problem:
         """How messages call the constraint of this global index, which this rank owns."""
         return f"c[{index}]"
 
+    def _heed(self, check: Callable[[], None]) -> None:
+        """For a problem with long loops of its own: `check` raises where the solve must stop."""
+
     def _noise(self) -> Noise | None:
         """For a problem that differences its own values, and so has measured their errors."""
         return None

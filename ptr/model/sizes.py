@@ -14,6 +14,8 @@ from petsc4py import PETSc
 from ptr.model.evaluator import Evaluator
 from ptr.model.magnitudes import Magnitudes
 from ptr.model.nlp import Point
+from ptr.model.probes import gradient_change, row_change
+from ptr.model.vanishing import VANISHING, Estimate, stand_ins
 from ptr.runtime.archive import Archive
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
@@ -22,6 +24,7 @@ from ptr.runtime.vectors import Array, anywhere, maxima, scramble, sums
 FLAT = 1e-2  # a function that varies by less is scaled up to this, or the others would hide it
 _PROBE = 0.1  # of the sizes: far enough to show curvature, near enough to stay in the domain
 _OUTGROWN = 1e4  # Newton steps bear a size that is off by less, and a barrier alone gives 100
+_NEARBY = 10  # times max(|x|, 1): a size beyond it may come from a slope that vanishes
 _SWEEPS = 4  # each carries sizes one row further, from the variables that have one
 _DIFFERENCE = 1e-4  # of the sizes: it stays local even where they are far too large
 _EQUILIBRATIONS, _SETTLED = 3, 4  # gradients to spend, while sizes still fall by this factor
@@ -62,32 +65,62 @@ class TypicalSizes(Owner):
         self._settle(sizes)
 
     def estimate(self, point: Point) -> None:
-        """At the point last differentiated."""
+        """From the point last differentiated, and from nothing that went before."""
         user = self._user
         start = self._shared(np.minimum(np.abs(point.x.array_r), self.width))
         if user.x_scale is not None:
             start = np.where(user.x_scale > 0, user.x_scale, start)
         with Magnitudes(user.jacobian) as jacobian:
-            bend = self._curvature(point, 1.0, 0.0)
-            self._choose(point, start, jacobian, bend)
-            for _ in range(_EQUILIBRATIONS if self._may_probe_curvature else 0):
-                before = np.array(self.variables.array_r)
-                if not anywhere(self._comm, before > _SETTLED * start):
-                    break
-                bend = self._probed_curvature(point)
-                self._choose(point, start, jacobian, bend)
-                if not anywhere(self._comm, before > _SETTLED * self.variables.array_r):
-                    break
-            self.rows.zeroEntries()
-            self._include_rows(point, jacobian)
-        sizes = self.variables.array_r
-        variation = np.maximum(np.abs(point.g.array_r), bend * sizes) @ sizes
-        self._state.objective = float(sums(self._comm, [variation])[0])
+            diagonal = self._curvature(point, 1.0, 0.0)
+            bend = self._equilibrate(point, start, jacobian, diagonal)
+            if (sizes := self._stand_ins(point, jacobian, bend)) is not None:
+                self._equilibrate(point, self._shared(np.maximum(start, sizes)), jacobian, diagonal)
         if anywhere(self._comm, 0 < self.objective < FLAT or (self.rows.array_r < FLAT).any()):
             self._probe(point)
 
-    def _choose(self, point: Point, start: Array, jacobian: Magnitudes, bend: Array) -> None:
-        reach = self._reach(point, start, jacobian, bend)
+    def _equilibrate(self, point: Point, start: Array, jacobian: Magnitudes, bend: Array) -> Array:
+        """Sets all sizes, with `start` as the variables' least. Returns the curvature used."""
+        slopes, most = np.abs(point.g.array_r), np.full((), np.inf)
+        self._choose(point, start, jacobian, bend, most)
+        if self._lacks_diagonal and anywhere(self._comm, self.at(point.x) > self.nearby(point.x)):
+            bend, most = self._near_stationary(point, start, jacobian)
+            self._choose(point, start, jacobian, bend, most)
+        for _ in range(_EQUILIBRATIONS if self._may_probe_objective else 0):
+            before = np.array(self.variables.array_r)
+            if not anywhere(self._comm, before > _SETTLED * start):
+                break
+            x = self._displaced(point.x, before)
+            bend = _rate(gradient_change(self._user, point, x), x - point.x.array_r)
+            self._choose(point, start, jacobian, bend, most)
+            if not anywhere(self._comm, before > _SETTLED * self.variables.array_r):
+                break
+        self.rows.zeroEntries()
+        self._include_rows(point, jacobian)
+        sizes = self.variables.array_r
+        variation = np.maximum(slopes, bend * sizes) @ sizes
+        self._state.objective = float(sums(self._comm, [variation])[0])
+        return bend
+
+    def _stand_ins(self, point: Point, jacobian: Magnitudes, bend: Array) -> Array | None:
+        """A vanishing variable's size is the change, up to 1, that alters a function by 1."""
+        sizes, rows = self.variables.array_r, self.rows.array_r
+        if not anywhere(self._comm, sizes < VANISHING):
+            return None
+        objective = max(self.objective, 1.0)
+        rate = np.maximum(np.abs(point.g.array_r) / objective, np.sqrt(bend / objective))
+        rate = np.maximum(rate, jacobian.leading(1 / np.maximum(rows, 1.0)))
+        ordinary = np.minimum(1 / np.maximum(self._shared(rate), 1.0), self.width)
+        estimate = Estimate(sizes, rows, self.objective, bend)
+        return stand_ins(self._user, point, jacobian, estimate, ordinary)
+
+    def nearby(self, x: PETSc.Vec) -> Array:
+        """The sizes, cut to where the functions can be trusted to be defined."""
+        return np.asarray(np.minimum(self.at(x), _NEARBY * np.maximum(np.abs(x.array_r), 1.0)))
+
+    def _choose(
+        self, point: Point, start: Array, jacobian: Magnitudes, bend: Array, most: Array
+    ) -> None:
+        reach = np.minimum(self._reach(point, start, jacobian, bend), most)
         if self._large:
             # The mesh width in a derivative looks like a unit, so 1 stays while it is credible.
             # A field that starts at zero adds up the changes of many cells.
@@ -106,28 +139,41 @@ class TypicalSizes(Owner):
         return wanted and matrix is not None and is_assembled(matrix)
 
     @property
-    def _may_probe_curvature(self) -> bool:
-        user = self._user
-        return not (
-            self._large or self._has_diagonal or user.constant_objective or user.value_noise()[0]
-        )
+    def _lacks_diagonal(self) -> bool:
+        """Whether curvature must come from differences. A large problem does without."""
+        return not (self._large or self._has_diagonal or self._user.value_noise()[0])
 
-    def _probed_curvature(self, point: Point) -> Array:
-        """|H d| / |d| for a step along the sizes. A slope alone overrates one that is near zero."""
-        user, x = self._user, point.x.array_r
+    @property
+    def _may_probe_objective(self) -> bool:
+        return self._lacks_diagonal and not self._user.constant_objective
+
+    def _near_stationary(
+        self, point: Point, start: Array, jacobian: Magnitudes
+    ) -> tuple[Array, Array]:
+        """A slope that a short step reverses is near its zero, and overrates the reach.
+
+        For such slopes, returns the objective's curvature and the reach by the rows' curvature.
+        """
+        user, x = self._user, self._displaced(point.x, self.nearby(point.x))
+        step, bend = x - point.x.array_r, np.zeros(len(x))
+        if not user.constant_objective:
+            change = gradient_change(user, point, x)
+            bend = _rate(change * (change > np.abs(point.g.array_r)), step)
         with Owner() as owner:
-            moved, g = owner.new_vector(point.x), owner.new_vector(point.g)
-            scramble(moved)
-            moved.array[:] = x + _DIFFERENCE * np.copysign(self.variables.array_r, moved.array_r)
-            if user.bounds is not None:
-                outside = user.bounds.clip(moved.array_r) != moved.array_r
-                moved.array[:] = np.where(outside, 2 * x - moved.array_r, moved.array_r)
-            user.confine(moved)
-            user.gradient(moved, g)
-            error = 0.0 if (noise := user.noise()) is None else 2 * noise.gradient
-            change = np.maximum(np.abs(g.array_r - point.g.array_r) - error, 0.0)
-            bend = change / np.abs(moved.array_r - x)
-        return np.where(np.isfinite(bend), bend, 0.0)
+            y = owner.new_vector(user.rows)
+            scramble(y)  # equal weights could cancel
+            y.array[:] = (1 + y.array_r / 2) * self._row_weights(point, start, jacobian)
+            change = row_change(user, point, x, y)
+            return bend, _rate(change * (change > jacobian.columns(y.array_r)), step) ** -0.5
+
+    def _displaced(self, x: PETSc.Vec, sizes: Array) -> Array:
+        """A point at a small step along the sizes, to whichever side the bounds allow."""
+        with Owner() as owner:
+            scramble(signs := owner.new_vector(x))
+            moved = x.array_r + _DIFFERENCE * np.copysign(sizes, signs.array_r)
+        if (bounds := self._user.bounds) is not None:
+            moved = bounds.clip(np.where(bounds.clip(moved) != moved, 2 * x.array_r - moved, moved))
+        return np.asarray(moved)
 
     def _probe(self, point: Point) -> None:
         """A function may be flat at one point by chance. Its values nearby tell its size."""
@@ -135,7 +181,7 @@ class TypicalSizes(Owner):
         with Owner() as owner:
             trial = user.new_point(owner)
             scramble(trial.x)
-            trial.x.array[:] = point.x.array_r + _PROBE * trial.x.array_r * self.variables.array_r
+            trial.x.array[:] = point.x.array_r + _PROBE * trial.x.array_r * self.nearby(point.x)
             user.confine(trial.x)
             finite = user.evaluate(trial)
             change = np.abs(trial.c.array_r - point.c.array_r) / _PROBE if finite else FLAT
@@ -154,11 +200,8 @@ class TypicalSizes(Owner):
         """Infinite where the derivatives tell nothing."""
         user, slopes = self._user, np.abs(point.g.array_r)
         known, reach = start, np.full(len(start), np.inf)
-        gaps = self._distances(point)
         for _ in range(_SWEEPS):
-            rows = np.maximum(jacobian.rows(known), gaps[0])
-            rows = np.where(rows > 0, rows, gaps[1])
-            weights = np.divide(1, rows, out=np.zeros_like(rows), where=rows > 0)
+            weights = self._row_weights(point, known, jacobian)
             objective = self._objective_size(point, known, slopes, bend)
             rate = np.maximum(slopes / objective, np.sqrt(bend / objective))
             if not self._large:
@@ -180,6 +223,13 @@ class TypicalSizes(Owner):
                 break
         return reach
 
+    def _row_weights(self, point: Point, known: Array, jacobian: Magnitudes) -> Array:
+        """One over each row's size at the known sizes, or zero where that tells nothing."""
+        violation, distance = self._user.distances(point)
+        rows = np.maximum(jacobian.rows(known), violation)
+        rows = np.where(rows > 0, rows, distance)
+        return np.divide(1, rows, out=np.zeros_like(rows), where=rows > 0)
+
     def _objective_size(self, point: Point, known: Array, slopes: Array, bend: Array) -> float:
         """Its variation over the known sizes, else what Newton steps would gain, else its value."""
         if variation := sums(self._comm, [np.maximum(slopes, bend * known) @ known])[0]:
@@ -198,14 +248,6 @@ class TypicalSizes(Owner):
                 if matrix is not None and is_assembled(matrix):
                     matrix.getDiagonal(diagonal)
             return np.abs(diagonal.array_r)
-
-    def _distances(self, point: Point) -> tuple[Array, Array]:
-        """Each constraint's violation, and its distance from its nearer limit."""
-        c, limits = point.c.array_r, self._user.limits
-        if limits is None:
-            return np.abs(c), np.abs(c)
-        nearer = np.minimum(np.abs(c - limits.lower), np.abs(limits.upper - c))
-        return np.abs(c - limits.clip(c)), np.where(np.isfinite(nearer), nearer, 0.0)
 
     def _shared(self, values: Array, *, mean: bool = False) -> Array:
         """Gives all the variables of a field their largest value, or their geometric mean."""
@@ -251,7 +293,7 @@ class TypicalSizes(Owner):
             self._include_rows(point, jacobian)
 
     def _include_rows(self, point: Point, jacobian: Magnitudes) -> None:
-        given, (violation, distance) = self._user.constraint_scale, self._distances(point)
+        given, (violation, distance) = self._user.constraint_scale, self._user.distances(point)
         rows = np.maximum(jacobian.rows(self.at(point.x)), np.minimum(distance, 1.0))
         rows = np.maximum(self.rows.array_r, np.maximum(rows, violation))
         rows = np.where(rows > 0, rows, 1.0)
@@ -266,7 +308,23 @@ class TypicalSizes(Owner):
         """Whether x, or a later estimate, shows one of these sizes to be far too small."""
         return anywhere(self._comm, other.at(x) > _OUTGROWN * self.variables.array_r)
 
+    def dwarfs(self, other: "TypicalSizes") -> bool:
+        """Whether a later estimate shows one of these sizes to be far too large.
+
+        A function that shrinks below 1 may just vanish at the solution, which is no such sign.
+        """
+        variables = self.variables.array_r > _OUTGROWN * other.variables.array_r
+        rows = self.rows.array_r > _OUTGROWN * np.maximum(other.rows.array_r, 1.0)
+        objective = self.objective > _OUTGROWN * max(other.objective, 1.0)
+        return anywhere(self._comm, variables.any() or rows.any() or objective)
+
     def persist(self, archive: Archive, name: str) -> None:
         archive.fields(name, self._state)
         archive.vector(f"{name}.variables", self.variables, optional=True)
         archive.vector(f"{name}.rows", self.rows, optional=True)
+
+
+def _rate(change: Array, step: Array) -> Array:
+    """Of a derivative, in size. It is zero where the step tells nothing."""
+    rate = change / np.abs(step)
+    return np.where(np.isfinite(rate), rate, 0.0)

@@ -1,4 +1,4 @@
-"""The error for bad input, and help with its wording."""
+"""The exceptions that all ranks raise together, and help with their wording."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,10 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """The problem, an option or a file cannot be used. It is raised on every rank."""
+
+
+class Stopped(Exception):
+    """Raised on every rank, to leave an iteration that a limit or a signal has cut short."""
 
 
 def nearest(word: str, valid: Iterable[str]) -> str:

@@ -35,7 +35,7 @@ class Options:
         *("default", "published"),
     )
     max_it: int = _option(3000, "Stop after this many iterations, over all methods tried.")
-    time_limit: float = _option(math.inf, "Stop at the first iteration after this many seconds.")
+    time_limit: float = _option(math.inf, "Stop after this many seconds, even inside a step.")
     tol: float = _option(1e-6, "Tolerance of the stopping test.", low=1e-16, high=1)
     feasibility_tol: float = _option(0.0, "Tolerance for the constraints. 0 means `tol`.", high=1)
     objective_limit: float = _option(
@@ -76,7 +76,8 @@ class Options:
     lbfgs_pairs: int = _option(20, "Correction pairs that `lbfgs` keeps.", low=1)
     second_order: str = _option(
         "auto",
-        "Search for negative curvature before `converged`. `auto`: up to 5000 variables.",
+        "Search for negative curvature before `converged`. `auto`: up to 5000 variables, and"
+        " at any size where the start or the steps suggest a saddle.",
         *("auto", "yes", "no"),
     )
     backend: str = _option(

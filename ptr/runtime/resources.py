@@ -5,7 +5,7 @@ from typing import Any, Protocol, TypeVar
 
 from petsc4py import PETSc
 
-from ptr.runtime.errors import InputError
+from ptr.runtime.errors import InputError, Stopped
 from ptr.runtime.vectors import duplicate
 
 
@@ -21,13 +21,13 @@ class Owner:
     """Destroys the PETSc objects and other owners that it keeps, newest first."""
 
     def __init_subclass__(cls) -> None:
-        """A constructor that refuses its input has no caller to clean up after it."""
+        """A constructor that refuses its input or is stopped has no caller to clean up for it."""
         construct: Any = cls.__dict__.get("__init__")
 
         def guarded(self: Owner, *arguments: Any, **keywords: Any) -> None:
             try:
                 construct(self, *arguments, **keywords)
-            except InputError:
+            except (InputError, Stopped):
                 self.destroy()
                 raise
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ptr.runtime.holding import hold
+from ptr.runtime.limits import Limits
 from ptr.runtime.options import Options
 from ptr.runtime.resources import Owner
 from ptr.runtime.team import Team
@@ -18,10 +19,13 @@ _ACTIVITIES = ("functions", "derivatives", "factorisation", "linear solves", "ch
 
 
 class Run(Owner):
-    """Options, size switches, counters, notes and the clock."""
+    """Options, size switches, counters, notes, limits and the clock."""
 
-    def __init__(self, comm: MPI.Intracomm, options: Options, prefix: str = "") -> None:
-        self.comm = comm
+    def __init__(
+        self, comm: MPI.Intracomm, options: Options, prefix: str = "", speaker: int = 0
+    ) -> None:
+        """`speaker` is the rank that prints."""
+        self.comm, self._speaker = comm, speaker
         hold(comm)
         self.options = options
         lowered = options.size_switches == "lowered"
@@ -33,12 +37,13 @@ class Run(Owner):
         self.timings = dict.fromkeys(_ACTIVITIES, 0.0)
         self._events = {a: PETSc.Log.Event("Ptr" + a.title().replace(" ", "")) for a in _ACTIVITIES}
         self._activity = "other"
-        self._started = self._switched = time.perf_counter()
+        self.limits = self.keep(Limits(comm, options))
+        self._switched = time.perf_counter()
 
     @property
     def seconds(self) -> float:
         """This rank's time since the solve began."""
-        return time.perf_counter() - self._started
+        return self.limits.seconds
 
     def note(self, text: str) -> None:
         """Tells the user, once, of a choice or a fallback."""
@@ -55,8 +60,8 @@ class Run(Owner):
         self.counts[what] += amount
 
     def say(self, text: str) -> None:
-        """Prints on the first rank. A closed pipe must not stop that rank alone."""
-        if self.comm.rank == 0:
+        """Prints on one rank. A closed pipe must not stop that rank alone."""
+        if self.comm.rank == self._speaker:
             try:
                 print(text, flush=True)
             except OSError:

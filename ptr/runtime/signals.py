@@ -1,4 +1,4 @@
-"""Turning a signal into a request that the next iteration can honour on all ranks."""
+"""Turning a signal into a request that all ranks can honour together."""
 
 import ctypes
 import signal

@@ -59,7 +59,7 @@ class Thresholds:
         5000,
         "variables",
         "Every solution is checked for negative curvature",
-        "Only when `interior` has seen wrong inertia",
+        "Only a stationary start, and where the steps suggest a saddle. Otherwise a note says so",
     )
     direct_kkt: float = _switch(
         10_000,

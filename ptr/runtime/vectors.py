@@ -73,6 +73,18 @@ def dots(*pairs: tuple[PETSc.Vec, PETSc.Vec]) -> Array:
     return sums(comm_of(pairs[0][0]), [a.array_r @ b.array_r for a, b in pairs])
 
 
+def length(vector: PETSc.Vec) -> float:
+    """The 2-norm, also of entries whose squares overflow. Collective."""
+    norm = float(vector.norm())
+    if not np.isinf(norm):
+        return norm
+    largest = float(vector.norm(PETSc.NormType.INFINITY))
+    if np.isinf(largest):
+        return largest
+    scaled = vector.array_r / largest
+    return largest * float(np.sqrt(sums(comm_of(vector), [scaled @ scaled])[0]))
+
+
 def gather(vector: PETSc.Vec) -> Array:
     """The whole vector on every rank, so for small problems only. Collective."""
     comm = comm_of(vector)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from ptr.model.nlp import Nlp
+from ptr.model.nlp import Nlp, Point
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
 from ptr.solver.stopping import Verdict
@@ -19,10 +19,13 @@ class _Rank:
     value: float = math.inf
     method: str = ""
     backend: str = ""
+    saddle: bool = False
 
 
 class Best(Owner):
     """Converged points come first, then feasible ones by objective, then the rest by violation.
+
+    A saddle loses its place to the first feasible point that is measurably lower.
 
     Attributes:
         is_current: Whether the point last offered is the best.
@@ -34,7 +37,7 @@ class Best(Owner):
             self.new_vector(user.rows),
             _Rank(),
         )
-        self.is_current = False
+        self._user, self.is_current = user, False
 
     def offer(
         self, verdict: Verdict, x: PETSc.Vec, y: PETSc.Vec, method: str, backend: str
@@ -42,15 +45,28 @@ class Best(Owner):
         kind = _CONVERGED if verdict.converged else _FEASIBLE if verdict.feasible else _INFEASIBLE
         # An objective that is low only through the violation does not count as lower.
         value = verdict.objective + 2 * verdict.effect if verdict.feasible else verdict.violation
-        self.is_current = (kind, value) <= (self.rank.kind, self.rank.value)
+        below = self.rank.saddle and verdict.feasible and value < self.rank.value - verdict.gap
+        self.is_current = below or (kind, value) <= (self.rank.kind, self.rank.value)
         if self.is_current:
             self.rank = _Rank(kind, value, method, backend)
             x.copy(self.x)
             y.copy(self.y)
 
+    def differentiated(self, owner: Owner) -> Point:
+        """The best point with its values and derivatives, which replace the current point's."""
+        point = self._user.new_point(owner)
+        self.x.copy(point.x)
+        self._user.evaluate(point)
+        self._user.differentiate(point)
+        return point
+
     def leave(self) -> None:
         """Says that the derivatives are no longer those of the point last offered."""
         self.is_current = False
+
+    def doubt(self) -> None:
+        """Says that the objective curves down from it."""
+        self.rank.saddle = True
 
     def forget(self) -> None:
         self.rank = _Rank()

@@ -9,22 +9,36 @@ from ptr.model.evaluator import Evaluator
 from ptr.model.magnitudes import Magnitudes
 from ptr.model.nlp import Point
 from ptr.model.sizes import TypicalSizes
+from ptr.model.vanishing import VANISHING
 from ptr.runtime.archive import Archive
 from ptr.runtime.options import Options
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import EPSILON, ROUNDING, Array, comm_of, maxima, ratio, scramble, sums
+from ptr.runtime.vectors import (
+    EPSILON,
+    ROUNDING,
+    Array,
+    comm_of,
+    length,
+    maxima,
+    ratio,
+    scramble,
+    sums,
+)
 
 _SHARE = 0.1  # of the tolerance, for the 1-norm: it then gives about six digits of the objective
 _SMALL_SYSTEM = 10  # rows; beyond it the 1-norm's floor tightens
 _LEAST_FLOOR = 20 * EPSILON  # of the terms: the rounding error of a sum of a few of them
-VANISHING = 1e-2  # of a quantity's typical size: below that, it is taken to vanish
 
 
 @dataclass
 class _State:
-    """The largest 1-norm of the violation so far."""
+    """Attributes:
+    largest: The largest 1-norm of the violation so far, for the check of a restart.
+    ceiling: The size of the largest row at the first point, or zero before that.
+    """
 
     largest: float = 0.0
+    ceiling: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -64,6 +78,12 @@ class FeasibilityTest(Owner):
         worst = maxima(self._comm, [sizes.max(initial=0.0)])[0]
         total, square = sums(self._comm, [sizes.sum(), sizes @ sizes])
         self._state.largest = max(self.largest, total)
+        if not self._state.ceiling:
+            self._state.ceiling = max(self._sizes.rows.norm(PETSc.NormType.INFINITY), 1.0)
+        norm = float(np.sqrt(square))
+        if np.isinf(norm):
+            self._rows.array[:] = excess
+            norm = length(self._rows)
         infeasibility = worst / tol
         if options.stopping_test != "absolute" and total > 0:
             absolute, tol = infeasibility, scaled_tolerance(options, tol)
@@ -75,12 +95,13 @@ class FeasibilityTest(Owner):
             infeasibility = max(by_row, ratio(total, allowed))
             if options.stopping_test == "both":
                 infeasibility = max(infeasibility, absolute)
-        return Violation(excess, float(worst), float(np.sqrt(square)), float(infeasibility))
+        return Violation(excess, float(worst), norm, float(infeasibility))
 
     def _by_row(self, point: Point, violations: Array, tol: float) -> float:
-        """No row is asked for more than rounding lets it give, at its size and at this point.
+        """No row is asked for more than rounding lets it give at this point.
 
-        Rounding alone would excuse any violation at a point that has run far enough away.
+        That alone would excuse any violation once the iterates have run far enough away. So no
+        terms count beyond those of the start, which can only refuse a point and never admit one.
         """
         rows = self._sizes.rows.array_r
         allowed = tol * np.minimum(rows, 1.0)
@@ -89,7 +110,7 @@ class FeasibilityTest(Owner):
         if worst > 1 and ROUNDING * largest > tol:
             with Magnitudes(self._user.jacobian) as jacobian:
                 terms = np.minimum(rows, jacobian.rows(np.abs(point.x.array_r)))
-            allowed = np.maximum(allowed, ROUNDING * terms)
+            allowed = np.maximum(allowed, ROUNDING * np.minimum(terms, self._state.ceiling))
             worst = maxima(self._comm, [(violations / allowed).max(initial=0.0)])[0]
         return float(worst)
 
@@ -98,8 +119,9 @@ class FeasibilityTest(Owner):
         tighter as m grows, since a discretised operator amplifies residuals by up to m^2."""
         user, rows = self._user, self._rows
         user.jacobian.mult(point.x, rows)
-        floor = max(tol * min(1.0, _SMALL_SYSTEM / user.m) ** 3, _LEAST_FLOOR)
-        vanishing = VANISHING * floor * self.largest  # at a singular root, J vanishes too
+        floor = max(tol * rough_share(user.m), _LEAST_FLOOR)
+        # At a singular root, J vanishes too.
+        vanishing = VANISHING * floor * self._sizes.rows.norm(PETSc.NormType.N1)
         allowed = max(_SHARE * tol * rows.norm(PETSc.NormType.N1), vanishing)
         if close and total > allowed:
             scramble(self._probe)
@@ -111,6 +133,11 @@ class FeasibilityTest(Owner):
 
     def persist(self, archive: Archive) -> None:
         archive.fields("feasibility", self._state)
+
+
+def rough_share(count: int) -> float:
+    """The share of a sum of terms that can stand in for a residual's scale, among so many."""
+    return min(1.0, _SMALL_SYSTEM / max(count, 1)) ** 3
 
 
 def scaled_tolerance(options: Options, tol: float) -> float:

@@ -4,25 +4,23 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
+from ptr.runtime.limits import ENDS
 from ptr.runtime.progress import HEADING, Progress
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
-from ptr.runtime.signals import StopRequests
 from ptr.runtime.status import Status
-from ptr.runtime.vectors import maxima
+from ptr.runtime.vectors import anywhere
 from ptr.solver import restart
 from ptr.solver.supervisor import Supervisor
 
 Callback = Callable[[Progress, PETSc.Vec], object]
-# Any true answer of a callback interrupts the solve. A front end's may name another of these ends.
-_ENDS = (None, Status.STALLED, Status.ITERATION_LIMIT, Status.INTERRUPTED)
 
 
-class Observer(Owner):
+class Observer:
     def __init__(self, run: Run, callback: Callback | None) -> None:
-        self._run, self._callback, options = run, callback, run.options
-        listen = options.signals == "yes" or (options.signals == "auto" and options.checkpoint)
-        self._requests = self.keep(StopRequests(listen=bool(listen)))
+        """Collective. Only some ranks may have a callback, which then runs there."""
+        self._run, self._callback = run, callback
+        self._calls_back = anywhere(run.comm, callback is not None)
         self.history: list[Progress] = []
         self._saved_at, self._saved_iteration, self._headed = 0.0, -1, False
 
@@ -30,21 +28,19 @@ class Observer(Owner):
         """Collective. The clock and signals differ between ranks, so all take the largest."""
         run, options, progress = self._run, self._run.options, self._record(supervisor)
         end = None
-        if self._callback is not None:
+        if self._calls_back:
             problem, x = supervisor.user.problem, supervisor.phase.point.x
             with Owner() as owner:
                 x = owner.keep(problem._exported(x)) if problem._reordered else x
                 with run.team.together():
-                    if answer := self._callback(progress, x):
-                        end = next((e for e in _ENDS if e is answer), Status.INTERRUPTED)
-        end = Status.INTERRUPTED if self._requests.received else end
-        asked, seconds = maxima(run.comm, [_ENDS.index(end), run.seconds])
+                    # A front end's callback may name the status. Any other true answer interrupts.
+                    if self._callback is not None and (answer := self._callback(progress, x)):
+                        end = next((e for e in ENDS if e is answer), Status.INTERRUPTED)
+        status, seconds = run.limits.between_iterations(end)
         if options.checkpoint and seconds - self._saved_at >= options.checkpoint_interval:
             self.save(supervisor)
             self._saved_at = seconds
-        if asked:
-            return _ENDS[int(asked)]
-        return Status.TIME_LIMIT if seconds >= options.time_limit else None
+        return status
 
     def _record(self, supervisor: Supervisor) -> Progress:
         run, verdict, method = self._run, supervisor.verdict, supervisor.phase.method

@@ -35,7 +35,7 @@ class Phase(Owner):
         sizes: TypicalSizes | None,
     ) -> None:
         """Takes over `first`, the point last differentiated, and moves it `push` inside its bounds
-        if need be. Without sizes, it is built as the release that had none built it."""
+        if need be. Without sizes, the variables keep the user's units."""
         self.attempt, options = attempt, user.run.options
         chosen = preset(attempt.method, options.preset, perturbed=attempt.perturbed)
         restoring = attempt.method == RESTORATION
@@ -58,12 +58,14 @@ class Phase(Owner):
         )
         self.method: Method = self.keep(kind(nlp, point, self.keep(hessian), chosen.settings))
 
-    def start(self, multipliers: PETSc.Vec | None) -> None:
-        if multipliers is not None:
-            self.scaling.import_multipliers(multipliers, self.method.current.y)
-            self._presolve.drop_multipliers(self.method.current.y)
+    def import_multipliers(self, multipliers: PETSc.Vec) -> None:
+        """Those of the user's problem, for a warm start."""
+        self.scaling.import_multipliers(multipliers, self.method.current.y)
+        self._presolve.drop_multipliers(self.method.current.y)
+
+    def start(self, *, warm: bool) -> None:
         if self.nlp.n:
-            self.method.start(warm=multipliers is not None)
+            self.method.start(warm=warm)
 
     @property
     def point(self) -> Point:

@@ -24,55 +24,78 @@ _MESSAGES = {
     Status.INTERRUPTED: "A signal or the callback asked to stop.",
 }
 _LISTED = 5  # the most violated constraints that a message can name and stay readable
+_UNFINISHED = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
 
 
 def conclude(supervisor: Supervisor, status: Status, history: list[Progress]) -> Result:
     """Judges the best point afresh if it is not the current one. Collective."""
-    run, user, test = supervisor.run, supervisor.user, supervisor.test
+    best, test, phase = supervisor.best, supervisor.test, supervisor.phase
+    point, verdict, last = phase.point, supervisor.verdict, None
     with Owner() as owner:
-        if supervisor.best.is_current or status is Status.UNBOUNDED:
-            point, verdict = supervisor.phase.point, supervisor.verdict
-        else:
-            point = user.new_point(owner)
-            supervisor.best.x.copy(point.x)
-            supervisor.best.y.copy(test.y)
-            user.evaluate(point)
-            user.differentiate(point)
-            verdict = test.judge(point)
-        if verdict.converged or status is Status.CONVERGED:
-            status = Status.CONVERGED if verdict.converged else Status.STALLED
+        if not (best.is_current or status is Status.UNBOUNDED):
+            if status is not Status.CONVERGED and not best.x.equal(point.x):
+                last = _result(supervisor, status, point, verdict, history)
+                last.method, last.backend = phase.attempt.method, phase.method.backend
+            point = best.differentiated(owner)
+            best.y.copy(test.y)
+            verdict = test.judge_afresh(point)
+        if status is Status.CONVERGED and not verdict.converged:
+            status = Status.STALLED
         if status is not Status.CONVERGED:
             _note_noise(supervisor, verdict)
-        worst = [] if verdict.feasible else _most_violated(supervisor, point)
-        names = ", ".join(f"{name} by {amount:.3g}" for name, amount in worst)
-        failed = supervisor.failure and status is Status.STALLED
-        message = f"{supervisor.failure}." if failed else _MESSAGES[status]
-        with run.timing("other"):
-            seconds = run.comm.bcast(run.seconds)
-        return Result(
-            status=status,
-            message=message + f" Most violated: {names}." * (status is Status.INFEASIBLE),
-            method=supervisor.best.rank.method,
-            backend=supervisor.best.rank.backend,
-            notes=list(run.notes),
-            x=user.problem._exported(point.x),
-            multipliers=user.problem._exported(test.y, rows=True),
-            bound_multipliers=user.problem._exported(test.z),
-            objective=user.problem._sense * verdict.objective,
-            constraint_violation=verdict.max_violation,
-            optimality=verdict.optimality,
-            most_violated=worst,
-            iterations=supervisor.iteration,
-            function_evaluations=run.counts["functions"],
-            gradient_evaluations=run.counts["gradients"],
-            hessian_evaluations=run.counts["hessians"],
-            cg_iterations=run.counts["cg"],
-            linear_iterations=run.counts["linear"],
-            seconds=seconds,
-            timings=dict(run.timings),
-            history=history,
-            _problem=user.problem,
-        )
+        if last is not None and status in _UNFINISHED:
+            supervisor.run.note(
+                "the result is the best point seen. The last iterate, which `result.last` and any"
+                f" checkpoint hold, has the objective {last.objective:.9g} at a violation of"
+                f" {last.constraint_violation:.2g}"
+            )
+        result = _result(supervisor, status, point, verdict, history, last)
+    if last is not None:
+        last.notes = result.notes
+    return result
+
+
+def _result(
+    supervisor: Supervisor,
+    status: Status,
+    point: Point,
+    verdict: Verdict,
+    history: list[Progress],
+    last: Result | None = None,
+) -> Result:
+    """For the point last judged."""
+    run, user, test = supervisor.run, supervisor.user, supervisor.test
+    worst = [] if verdict.feasible else _most_violated(supervisor, point)
+    names = ", ".join(f"{name} by {amount:.3g}" for name, amount in worst)
+    failed = supervisor.failure and status is Status.STALLED
+    message = f"{supervisor.failure}." if failed else _MESSAGES[status]
+    with run.timing("other"):
+        seconds = run.comm.bcast(run.seconds)
+    return Result(
+        status=status,
+        message=message + f" Most violated: {names}." * (status is Status.INFEASIBLE),
+        method=supervisor.best.rank.method,
+        backend=supervisor.best.rank.backend,
+        notes=list(run.notes),
+        x=user.problem._exported(point.x),
+        multipliers=user.problem._exported(test.y, rows=True),
+        bound_multipliers=user.problem._exported(test.z),
+        objective=user.problem._sense * verdict.objective,
+        constraint_violation=verdict.max_violation,
+        optimality=verdict.optimality,
+        most_violated=worst,
+        iterations=supervisor.iteration,
+        function_evaluations=run.counts["functions"],
+        gradient_evaluations=run.counts["gradients"],
+        hessian_evaluations=run.counts["hessians"],
+        cg_iterations=run.counts["cg"],
+        linear_iterations=run.counts["linear"],
+        seconds=seconds,
+        timings=dict(run.timings),
+        history=history,
+        _problem=user.problem,
+        _last=last,
+    )
 
 
 def _note_noise(supervisor: Supervisor, verdict: Verdict) -> None:

@@ -28,6 +28,7 @@ class _Record:
     objective: float
     violation: float
     test: list[Any]
+    afresh: bool = False  # False where a point may have passed by the scales of its start
 
 
 class _Archive(Owner):
@@ -96,9 +97,8 @@ def save(supervisor: Supervisor, history: list[Progress]) -> None:
     """Raises OSError on all ranks if it cannot, and then the previous checkpoint stays."""
     run, verdict = supervisor.run, supervisor.verdict
     rows = [astuple(row) for row in history]
-    record = _Record(
-        dict(run.counts), run.notes, rows, verdict.objective, verdict.violation, _test(supervisor)
-    )
+    values = verdict.objective, verdict.violation
+    record = _Record(dict(run.counts), run.notes, rows, *values, _test(supervisor), afresh=True)
     with run.timing("checkpoints"), _Archive(supervisor) as archive:
         archive.fields("record", record)
         supervisor.persist(archive)
@@ -114,9 +114,9 @@ def load(supervisor: Supervisor) -> list[Progress]:
     with run.timing("checkpoints"), _Archive(supervisor, saved) as archive:
         archive.fields("record", record)
         supervisor.persist(archive)
-    if not supervisor.resume(same_test=record.test == _test(supervisor)) or not _same(
-        supervisor, record
-    ):
+    trusted = record.afresh or not supervisor.best.converged
+    same_test = trusted and record.test == _test(supervisor)
+    if not supervisor.resume(same_test=same_test) or not _same(supervisor, record):
         raise InputError(
             f"cannot restart from {folder}: it belongs to another problem, or to one whose order"
             " of unknowns depends on the number of ranks. The objective and the violation at its"

@@ -54,14 +54,22 @@ class Result(Owner):
     timings: dict[str, float] = field(repr=False)
     history: list[Progress] = field(repr=False)
     _problem: Problem = field(repr=False)
+    _last: "Result | None" = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         for vector in (self.x, self.multipliers, self.bound_multipliers):
             self.keep(vector)
+        if self._last is not None:
+            self.keep(self._last)
 
     @property
     def success(self) -> bool:
         return self.status is Status.CONVERGED
+
+    @property
+    def last(self) -> "Result":
+        """The result at the last iterate: this one, unless a failed solve saw a better point."""
+        return self if self._last is None else self._last
 
     def __getitem__(self, variable: Any) -> Array:
         """A model variable's values in its own shape, on every rank. Collective."""

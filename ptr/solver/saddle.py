@@ -16,7 +16,8 @@ from ptr.model.reformulations.standard import StandardForm
 from ptr.model.sizes import TypicalSizes
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, dots
-from ptr.steps.negative_curvature import negative_curvature
+from ptr.solver.best import Best
+from ptr.steps.negative_curvature import Coordinates, negative_curvature
 
 _CUSP = 1e3  # times the gradient: such multipliers mark a cusp, which may open on its other side
 _EXACT_NOISE, _DIFFERENCE_NOISE = 1e-6, 100  # of a product, and a factor on that of differences
@@ -24,15 +25,65 @@ _NO_FORCE, _INACTIVE = 1e-4, 1e-3  # a bound's multiplier relative to the gradie
 _CUT, _CUTS = 0.03, (1, 2, 3)  # the lengths to try, as powers of this times the first radius
 _OUTSIDE = 1e-3  # of the length: a step that the bounds cut by more is not along the direction
 _SUFFICIENT, _MEASURABLE = 0.1, 1e-9  # the least fall: of the curvature's promise, and of |f|
+_MOST_SADDLES = 5  # each costs a whole new phase
+
+
+class SaddleCheck:
+    """How far to check the best point, and what to tell the user of that. Every call is collective.
+
+    Attributes:
+        applies: Whether the options and the problem call for any check.
+        is_cheap: Whether every solution is checked in full.
+        cut_short: Whether the last check was left unfinished.
+    """
+
+    def __init__(self, user: Evaluator, sizes: TypicalSizes, best: Best, start: PETSc.Vec) -> None:
+        self._user, self._sizes, self._best, self._start = user, sizes, best, start
+        wanted = user.run.options.second_order
+        self.applies = wanted != "no" and not user.constant_objective
+        self.is_cheap = wanted == "yes" or user.n <= user.run.thresholds.second_order
+        self.cut_short = False
+
+    def passes(self, point: Point | None, lower: PETSc.Vec, *, left: int, suspected: bool) -> bool:
+        """`point` is the best one if that was the last differentiated, and `left` counts the
+        saddles so far. If the check fails, `lower` is the point to go on from."""
+        user, best = self._user, self._best
+        if left >= _MOST_SADDLES:
+            self.excuse(f"{left} saddle points had been left already")
+            return True
+        self.cut_short, suspects, saddle = True, None, False
+        with Owner() as owner:
+            point = point or best.differentiated(owner)
+            if not (suspected or self.is_cheap):
+                # A method that sees only gradients never moves these, whatever their curvature.
+                suspects = (point.x.array_r == self._start.array_r) & (point.g.array_r == 0)
+                suspects &= self._sizes.width > 0
+            if suspects is None or anywhere(user.run.comm, suspects):
+                saddle = leave_saddle(user, self._sizes, point, best.y, lower, suspects)
+        if suspects is not None and not saddle:
+            self.excuse("the problem is large. `second_order` asks for that check")
+        self.cut_short = False
+        return not saddle
+
+    def excuse(self, reason: str) -> None:
+        self._user.run.note(f"the point was not checked for negative curvature, as {reason}")
 
 
 def leave_saddle(
-    user: Evaluator, sizes: TypicalSizes, point: Point, y: PETSc.Vec, out: PETSc.Vec
+    user: Evaluator,
+    sizes: TypicalSizes,
+    point: Point,
+    y: PETSc.Vec,
+    out: PETSc.Vec,
+    suspects: Array | None = None,
 ) -> bool:
     """Looks for negative curvature along the constraints that have multipliers.
 
     `point` is a first-order solution, and was the last to be differentiated. If the Lagrangian
     does fall along such a direction, `out` is a lower point to go on from.
+
+    With `suspects`, the search is made only if the Hessian curves down on those variables alone,
+    which takes no linear solve to tell.
     """
     with Owner() as owner:
         scaling = owner.keep(Scaling(user, point, sizes, functions=False))
@@ -48,20 +99,28 @@ def leave_saddle(
         kind = "exact" if user.exact else "differences"
         curvature = owner.keep(make_hessian(kind, nlp, user, sizes)).at(here, y)
 
-        def product(v: PETSc.Vec, result: PETSc.Vec) -> None:
-            work.pointwiseMult(mask, v)
-            curvature.mult(work, result)
-            result.pointwiseMult(mask, result)
-
-        held = anywhere(user.run.comm, mask.array_r == 0)
-        problem = owner.keep(Frozen(nlp, mask)) if held else nlp
-        space = owner.keep(Fallbacks(problem, automatic=True))
-        space.prepare(problem.jacobian)
         noise = (
             _EXACT_NOISE
             if user.exact
             else _DIFFERENCE_NOISE * math.sqrt(user.problem.derivative_error)
         )
+
+        def product(v: PETSc.Vec, result: PETSc.Vec) -> None:
+            work.pointwiseMult(mask, v)
+            curvature.mult(work, result)
+            result.pointwiseMult(mask, result)
+
+        if suspects is not None:
+            chosen = owner.new_vector(user.variables)
+            chosen.array[:] = suspects
+            nlp.join(chosen, owner.new_vector(user.rows), work)
+            among = Coordinates(work.array_r * mask.array_r)
+            if negative_curvature(nlp, product, among, noise, direction) >= 0:
+                return False
+        held = anywhere(user.run.comm, mask.array_r == 0)
+        problem = owner.keep(Frozen(nlp, mask)) if held else nlp
+        space = owner.keep(Fallbacks(problem, automatic=True))
+        space.prepare(problem.jacobian)
         bend = negative_curvature(nlp, product, space, noise, direction)
         direction.pointwiseMult(mask, direction)
         direction.scale(-1.0 if direction.dot(here.g) > 0 else 1.0)

@@ -9,13 +9,13 @@ from ptr.model import checks
 from ptr.model.evaluator import Evaluator
 from ptr.model.problem import Problem
 from ptr.runtime import checkpoint, memory
-from ptr.runtime.database import plain_matrices, read_options
+from ptr.runtime.database import plain_matrices
 from ptr.runtime.errors import InputError
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
-from ptr.runtime.team import together
 from ptr.runtime.vectors import comm_of
 from ptr.solver import report
+from ptr.solver.arguments import agreed_options
 from ptr.solver.observer import Callback, Observer
 from ptr.solver.result import Result
 from ptr.solver.supervisor import Supervisor
@@ -42,10 +42,12 @@ def solve(
         multipliers: The constraints' multipliers, for a warm start.
         prefix: Put before `ptr_` in this solve's PETSc options.
         callback: `callback(progress, x)` sees each iteration, and stops the solve if it is true.
+            Only some ranks need have one.
         options: Any of ptr's options. PETSc's options database overrides them.
 
     Raises:
-        InputError: On every rank, if the problem, an option or a checkpoint cannot be used.
+        InputError: On every rank, if the problem, an option or a checkpoint cannot be used, or
+            if the ranks were given different ones.
     """
     checks.check_petsc()
     if not isinstance(problem, Problem):
@@ -59,17 +61,16 @@ def solve(
             compiled._finish()
     if not (isinstance(problem.start, PETSc.Vec) and problem.start):
         raise InputError("`start` must be a PETSc Vec that has not been destroyed")
-    if callback is not None and not callable(callback):
-        raise InputError("`callback` must be a function")
-    comm = comm_of(problem.start)
-    with together(comm):
-        settings = read_options({"method": method, **options}, prefix)
+    comm, starts = comm_of(problem.start), {"start": start, "multipliers": multipliers}
+    settings, speaker = agreed_options(comm, problem, {"method": method, **options}, prefix, starts)
     if isinstance(start, Result):
         start, multipliers = start.x, start.multipliers if multipliers is None else multipliers
-    with Run(comm, settings, prefix) as run, run.team.together(), Owner() as owner:
-        observer = owner.keep(Observer(run, callback))
+    with Run(comm, settings, prefix, speaker) as run, run.team.together(), Owner() as owner:
+        observer = Observer(run, callback)
         user = owner.keep(Evaluator(problem, run))
         with run.team.together():
+            if callback is not None and not callable(callback):
+                raise InputError("`callback` must be a function")
             for what, vector in (("the start", start), ("the multipliers' start", multipliers)):
                 if vector is not None and not (isinstance(vector, PETSc.Vec) and vector):
                     raise InputError(f"{what} must be a PETSc Vec that has not been destroyed")

@@ -1,32 +1,44 @@
-"""The stopping test. It reads the user's problem, a point and multipliers, and nothing else.
+"""The stopping test: whether a point and its multipliers solve the user's problem.
 
 Its max norms are (3.22) to (3.24) of Waltz et al., with each variable in units of its typical size.
 They are too weak on fine grids, where every residual carries a power of the mesh width. So it also
 compares 1-norms, which are the integrals that the sums stand for.
+
+A point passes only by scales that were measured at that point. Measuring costs evaluations, so the
+scales last measured screen the points in between.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ptr.model.evaluator import Evaluator
 from ptr.model.magnitudes import Magnitudes
 from ptr.model.nlp import Box, Point
+from ptr.model.probes import gradient_change, row_change
 from ptr.model.sizes import TypicalSizes
+from ptr.model.vanishing import VANISHING
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import EPSILON, ROUNDING, Array, anywhere, maxima, ratio, sums
-from ptr.solver.feasibility import VANISHING, FeasibilityTest, Violation, extent, scaled_tolerance
+from ptr.runtime.vectors import EPSILON, ROUNDING, Array, anywhere, maxima, ratio, scramble, sums
+from ptr.solver.feasibility import (
+    FeasibilityTest,
+    extent,
+    rough_share,
+    scaled_tolerance,
+)
 
 _NEAR = 0.1  # of a variable's size: a bound that is further away has no multiplier
 _GAP_SHARE = 0.1  # of the tolerance: it gives about six digits of the objective
+_CANCELLING = 100  # times max(|f|, 1): larger terms cancel each other, and are no scale for others
 _UNSETTLED = 1e4  # times the gap: a violation that gains this much leaves under three digits of f
 _PROBE = 1e-2  # the relative change of x over which the gradient's change is measured
 _ROUGH_PROBE = 0.3  # the same where noise would drown so small a change
-_FALLEN = 1e-9  # of the largest gradient seen: below that, the gradient has vanished
-_NEAR_ROUNDING = 1e3 * EPSILON  # of the largest gradient seen
-_REDUCED = 1e-3  # of its largest term so far: an entry that fell below it has been worked on
+_FALLEN = 1e-9  # of the objective's size: below that, the gradient has vanished on any grid
+_NEAR_ROUNDING = 1e3 * EPSILON  # of the gradient's scale
+_LEFT_BEHIND = 1e8  # a fall by which half of the digits of the old scales say nothing
+_UNBALANCED = 1e-3  # of an entry's terms: a residual above it owes nothing to their cancelling
 _CARRIED = 100  # rows that grow this much with one variable were too small for the others as well
 _MOST_GROWTH = 1e12  # of a size, where the gradient's change is too small to measure
 _AMPLIFICATION = 100  # the most by which multipliers may magnify the derivatives' own error
@@ -44,6 +56,7 @@ class Verdict:
         objective, a lower feasible point is near, so the test fails. Where it lowers the objective
         the test allows far more, since it vanishes slowly where no multipliers exist.
     hidden: Whether the point is as stationary as noise lets one tell, which is not enough.
+    far: Whether the point has left behind the one that the sizes came from, and has new ones.
     """
 
     objective: float
@@ -56,6 +69,7 @@ class Verdict:
     gap: float
     effect: float
     hidden: bool = False
+    far: bool = False
 
     @property
     def feasible(self) -> bool:
@@ -68,82 +82,105 @@ class Verdict:
 
 @dataclass
 class Scales:
-    """The largest sizes seen, for quantities that vanish at the solution.
+    """What has been seen since the sizes were estimated.
 
-    `gradient` is a 1-norm in typical sizes, and `curvature` its last measured change with x.
+    Attributes:
+        gradient: The largest 1-norm of the gradient, in typical sizes.
+        curvature: The scale that stands in for a vanishing gradient. Negative until it is measured.
+        variation, violation: The sum of |g x| and the violation at the point of the estimate.
+        objective: The largest |f| of the whole solve, for the check of a restart.
     """
 
     gradient: float = 0.0
     objective: float = 0.0
     curvature: float = -1.0
+    variation: float = 0.0
+    violation: float = 0.0
+
+    @property
+    def slope(self) -> float:
+        return max(self.gradient, self.curvature)
 
 
 class StoppingTest(Owner):
-    """Every call is collective.
+    """Every call is collective, and is for the point last differentiated.
 
     Attributes:
-        y: The multipliers to judge by. `judge` zeroes those whose limit is infinite.
-        z: After `judge`, the bound multipliers that fit best.
+        y: The multipliers to judge by. Judging zeroes those whose limit is infinite.
+        z: After judging, the bound multipliers that fit best.
     """
 
     def __init__(self, user: Evaluator, sizes: TypicalSizes) -> None:
         self._user, self._comm, self._options = user, user.run.comm, user.run.options
         self._tol = scaled_tolerance(self._options, self._options.tol)
+        self._scaled = self._options.stopping_test != "absolute"
         self._sizes, self.feasibility = sizes, self.keep(FeasibilityTest(user, sizes))
         self.y, self.scales = self.new_vector(user.rows), Scales()
-        self.z, self._residual, self._largest = (self.new_vector(user.variables) for _ in range(3))
+        self.z, self._residual = (self.new_vector(user.variables) for _ in range(2))
 
     def judge(self, point: Point) -> Verdict:
-        """For the point last differentiated."""
-        violation = self.feasibility.measure(point)
-        if self._user.constant_objective:  # zero multipliers make every point stationary
-            self.y.zeroEntries()
-            sizes = violation.max_norm, 0.0, violation.norm, violation.infeasibility
-            return Verdict(point.f, *sizes, 0.0, 0.0, self._allowed_gap(point, 0.0), 0.0)
-        verdict = self._judge(point, violation)
-        if verdict.converged and self._options.stopping_test != "absolute" and self._resize(point):
-            return self._judge(point, violation)
+        """By the scales at hand, unless they let the point pass or it has left them behind."""
+        verdict, plausible = self._judge(point, afresh=False)
+        if self._left_behind:
+            return replace(self.judge_afresh(point), far=True)
+        return self.judge_afresh(point) if plausible and self._scaled else verdict
+
+    def judge_afresh(self, point: Point) -> Verdict:
+        """By this point alone. It replaces the sizes, and forgets all scales."""
+        self._sizes.estimate(point)
+        self.scales = Scales(objective=self.scales.objective)
+        verdict = self._judge(point, afresh=True)[0]
+        resizable = self._scaled and not self._user.constant_objective
+        if verdict.converged and resizable and self._resize(point):
+            return self._judge(point, afresh=True)[0]
         return verdict
 
-    def _judge(self, point: Point, violation: Violation) -> Verdict:
-        sizes, scales, tol = self._sizes.at(point.x), self.scales, self._tol
-        slopes = np.abs(point.g.array_r)
+    def _judge(self, point: Point, *, afresh: bool) -> tuple[Verdict, bool]:
+        """Also tells whether judging afresh is worth its cost."""
+        violation, scales = self.feasibility.measure(point), self.scales
+        sizes, slopes = self._sizes.at(point.x), np.abs(point.g.array_r)
         terms = np.abs(point.x.array_r)
         terms *= slopes
-        slope, variation = sums(self._comm, [slopes @ sizes, terms.sum()])
-        scales.gradient, scales.objective = (
-            max(scales.gradient, slope),
-            max(scales.objective, abs(point.f)),
-        )
-        gap = self._allowed_gap(point, variation)
+        slope, variation = sums(self._comm, [slopes @ sizes, terms.sum()]).tolist()
+        scales.gradient = max(scales.gradient, slope)
+        scales.objective = max(scales.objective, abs(point.f))
+        if afresh:
+            scales.variation, scales.violation = variation, violation.norm
+        falls = scales.variation / max(variation, 1.0), scales.violation / max(violation.norm, 1.0)
+        self._left_behind = max(falls) > _LEFT_BEHIND
         if slope == 0:  # then no multipliers are the best ones
             self.y.zeroEntries()
+        feasible = violation.infeasibility <= 1
+        if self._user.constant_objective:
+            facts = violation.max_norm, 0.0, violation.norm, violation.infeasibility
+            gap = self._allowed_gap(point, 0.0)
+            return Verdict(point.f, *facts, 0.0, 0.0, gap, 0.0), feasible
+        if afresh and feasible and self._scaled:
+            scales.curvature = self._curvature(point, sizes)
+        gap = self._allowed_gap(point, variation)
         products = np.abs(self._fit_multipliers(point, sizes, gap))
-        residual = np.abs(self._residual.array_r)
-        # Multipliers may blow up on the way, so they count only where the objective has no slope.
-        seen = slopes if slopes.all() else np.where(slopes > 0, slopes, residual)
-        np.maximum(self._largest.array_r, seen, out=self._largest.array)
+        residual, tol = np.abs(self._residual.array_r), self._tol
         worst, product, steepest = maxima(
             self._comm, [a.max(initial=0.0) for a in (residual, products, terms)]
         )
-        dual, slack, effect, hidden = worst / tol, product / tol, 0.0, False
-        if self._options.stopping_test != "absolute":
+        dual, slack, effect = worst / tol, product / tol, 0.0
+        plausible = hidden = False
+        if self._scaled:
+            steepest = max(1.0, min(steepest, _CANCELLING * max(abs(point.f), 1.0)))
             total, effect = sums(self._comm, [products.sum(), self.y.array_r @ violation.excess])
-            slack = max(
-                slack / max(1.0, steepest), ratio(max(total, -effect, effect / _UNSETTLED), gap)
-            )
-            near = max(violation.infeasibility, slack) <= 1
+            slack = max(slack / steepest, ratio(max(total, -effect, effect / _UNSETTLED), gap))
             allowed = np.multiply(slopes, sizes, out=terms)  # in place, as these may be long
-            np.maximum(max(1.0, steepest), allowed, out=allowed)
+            np.maximum(steepest, allowed, out=allowed)
             allowed *= tol
             residual *= sizes
-            dual, hidden = self._stationarity(point, residual, allowed, slope, sizes, near=near)
+            near = feasible and slack <= 1
+            dual, doubt, hidden = self._stationarity(point, residual, allowed, sizes, near=near)
+            plausible, dual = near and dual <= 1, max(dual, doubt if doubt > 1 else 0.0)
         if self._options.stopping_test == "both":
-            dual, slack = (
-                max(dual, worst / self._options.tol),
-                max(slack, product / self._options.tol),
-            )
-        return Verdict(
+            dual = max(dual, worst / self._options.tol)
+            slack = max(slack, product / self._options.tol)
+            plausible &= max(worst, product) <= self._options.tol or hidden
+        verdict = Verdict(
             objective=point.f,
             max_violation=violation.max_norm,
             optimality=float(max(worst, product)),
@@ -153,57 +190,42 @@ class StoppingTest(Owner):
             complementarity=float(slack),
             gap=gap,
             effect=float(abs(effect)),
-            hidden=hidden,
+            hidden=hidden and afresh,
         )
+        return verdict, plausible
 
     def _allowed_gap(self, point: Point, variation: float) -> float:
         """The error allowed in f: relative to f, unless that vanishes or is mostly a constant."""
-        seen = self.scales.gradient
-        vanishing = VANISHING * min(1.0, seen or 1.0)
-        relative = _GAP_SHARE * self._tol * max(min(abs(point.f), seen), vanishing)
+        slope = self.scales.slope
+        vanishing = VANISHING * min(1.0, slope or 1.0)
+        relative = _GAP_SHARE * self._tol * max(min(abs(point.f), slope), vanishing)
         return float(max(relative, ROUNDING * variation))
 
     def _stationarity(
-        self,
-        point: Point,
-        residual: Array,
-        allowed: Array,
-        slope: float,
-        sizes: Array,
-        *,
-        near: bool,
-    ) -> tuple[float, bool]:
-        """The residual as a multiple of what is allowed, and whether noise hides the answer.
+        self, point: Point, residual: Array, allowed: Array, sizes: Array, *, near: bool
+    ) -> tuple[float, float, bool]:
+        """The residual and its error as multiples of what is allowed, and whether noise is why.
 
-        Arrays are in typical sizes. The gradient's 1-norm is the scale or, where that vanishes, its
-        change with x. That costs a gradient, so it is measured only when it may end the solve.
+        Arrays are in typical sizes. The error is looked at only `near` a solution.
         """
         scales, tol = self.scales, self._tol
         total, worst = sums(self._comm, [residual.sum()])[0], self._worst(residual, allowed)
-        scale, hoped = max(slope, _FALLEN * scales.gradient), max(scales.gradient, scales.curvature)
         noisy = self._user.noise() is not None
-        plausible = worst <= 1 or total <= _NEAR_ROUNDING * scales.gradient or noisy
-        if not (near and plausible):
-            return max(worst, ratio(total, tol * hoped)), False
+        if not (near and (worst <= 1 or total <= _NEAR_ROUNDING * scales.slope or noisy)):
+            return max(worst, ratio(total, tol * scales.slope)), 0.0, False
         own, error = self._errors(point, sizes)
         own_total, error_total = sums(self._comm, [own.sum(), error.sum()])
         left = sums(self._comm, [_beyond(residual, error, own).sum()])[0]
-        if (worst > 1 or max(total, error_total) > tol * scale) and (
-            scales.curvature < 0 or left <= tol * hoped
-        ):
+        if scales.curvature < 0 and max(left, error_total) > tol * scales.slope:
             scales.curvature = self._curvature(point, sizes)
-            scale = max(scale, scales.curvature)
-        elif total > tol * scale:
-            scale = max(scale, scales.curvature)
-        error += ROUNDING * max(scales.curvature, 0.0)
+        scale = scales.slope
+        error += ROUNDING * scale  # that of x, carried into the gradient
         within = max(self._worst(_beyond(residual, error, own), allowed), ratio(left, tol * scale))
         # An error in the gradient hides a decrease of about its square over the curvature.
         telling = min(_LOOSEST * scale, math.sqrt(tol * scale * max(scale, abs(point.f))))
         tolerated = max(tol * scale, min(_AMPLIFICATION * own_total, telling))
-        doubt = ratio(error_total, tolerated)
-        return max(within, doubt if doubt > 1 else 0.0), bool(
-            noisy and within <= 1 and own_total > max(telling, tol * scale)
-        )
+        hidden = noisy and within <= 1 and own_total > max(telling, tol * scale)
+        return within, ratio(error_total, tolerated), bool(hidden)
 
     def _worst(self, residual: Array, allowed: Array) -> float:
         return float(maxima(self._comm, [(residual / allowed).max(initial=0.0)])[0])
@@ -225,38 +247,34 @@ class StoppingTest(Owner):
             own, error = own + noise.gradient, error + noise.gradient + noise.rows(self.y)
         return np.multiply(own, sizes, out=own), np.multiply(error, sizes, out=error)
 
-    def _gradient_change(self, point: Point, x: Array) -> Array:
-        user = self._user
-        with Owner() as owner:
-            moved, g = owner.new_vector(point.x), owner.new_vector(point.g)
-            moved.array[:] = x
-            user.confine(moved)
-            user.gradient(moved, g)
-            error = 0.0 if (noise := user.noise()) is None else 2 * noise.gradient
-            return np.asarray(np.maximum(np.abs(g.array_r - point.g.array_r) - error, 0.0))
-
     def _curvature(self, point: Point, sizes: Array) -> float:
-        """The 1-norm of H x."""
+        """The 1-norm of H x or, where that vanishes too, a share of the objective's size."""
         probe = _ROUGH_PROBE if self._user.value_noise()[0] else _PROBE
         x = (1 - probe) * point.x.array_r + probe * extent(point, self._sizes)
-        change = sums(self._comm, [self._gradient_change(point, x) @ sizes])[0] / probe
-        return float(change) if math.isfinite(change) else 0.0
+        change = sums(self._comm, [gradient_change(self._user, point, x) @ sizes])[0] / probe
+        share = max(VANISHING * rough_share(self._user.n), _FALLEN)
+        return max(float(change) if math.isfinite(change) else 0.0, share * self._sizes.objective)
 
     def _resize(self, point: Point) -> bool:
         """Enlarges sizes that the point shows to be too small, and tells whether there were any.
 
-        An entry of the residual that never fell may pass only because its variable's size was
-        underestimated. If so, the gradient hardly changes over that size.
+        An entry of the residual whose terms do not cancel may pass only because its variable's size
+        was underestimated. If so, the gradient hardly changes over that size.
         """
         user, residual, sizes = self._user, self._residual.array_r, self._sizes.at(point.x)
-        suspect = np.abs(residual) > _REDUCED * np.maximum(self._largest.array_r, self._terms)
+        error = self._errors(point, np.ones(()))[1] + ROUNDING * self.scales.slope / sizes
+        suspect = np.abs(residual) > np.maximum(_UNBALANCED * self._terms, error)
         if not anywhere(self._comm, suspect):
             return False
         downhill = -np.sign(residual) * suspect
-        change = self._gradient_change(point, point.x.array_r + _PROBE * sizes * downhill) / _PROBE
-        reach = sizes * np.minimum(np.abs(residual) / change, _MOST_GROWTH)
-        by_rows = self._reach_in_rows()
-        reach = np.where(change > 0, reach, np.minimum(reach, by_rows))
+        with Owner() as owner:  # equal steps would cancel in a difference operator
+            scramble(uneven := owner.new_vector(point.x))
+            step = _PROBE * self._sizes.nearby(point.x) * (1 + uneven.array_r / 2)
+        x = point.x.array_r + step * downhill
+        change, by_rows = gradient_change(user, point, x), self._reach_in_rows()
+        reach = step * np.abs(residual) / (change + row_change(user, point, x, self.y))
+        reach = np.minimum(reach, np.where(change > 0, np.inf, by_rows))
+        reach = np.minimum(reach, _MOST_GROWTH * sizes)
         if user.bounds is not None:
             reach = np.minimum(reach, _distance(user.bounds, point.x.array_r, downhill))
         larger = suspect & (reach > 2 * sizes)
@@ -290,7 +308,7 @@ class StoppingTest(Owner):
         if user.bounds is not None:
             residual, z = self._residual.array, self.z.array
             distance = _distance(user.bounds, point.x.array_r, -residual)
-            reach = min(_NEAR, ratio(gap, self._tol * self.scales.gradient))
+            reach = min(_NEAR, ratio(gap, self._tol * self.scales.slope))
             distance = np.where(distance <= reach * sizes, distance, -1.0)
             z[:] = np.where(distance >= 0, -residual, 0.0)
             residual += z
@@ -299,7 +317,6 @@ class StoppingTest(Owner):
 
     def persist(self, archive: Archive) -> None:
         archive.fields("scales", self.scales)
-        archive.vector("largest_terms", self._largest, optional=True)
         self.feasibility.persist(archive)
 
 

@@ -18,7 +18,7 @@ from ptr.runtime.status import Status
 from ptr.solver.best import Best
 from ptr.solver.phase import Phase
 from ptr.solver.plan import Attempt, plan, suits_full_space
-from ptr.solver.saddle import leave_saddle
+from ptr.solver.saddle import SaddleCheck
 from ptr.solver.start import UnusableStart, locate
 from ptr.solver.stopping import StoppingTest
 from ptr.solver.transitions import (
@@ -33,8 +33,7 @@ from ptr.solver.transitions import (
 
 # How far inside its bounds a phase starts: from a guess, from a point of ours, from a solution.
 _COLD, _NEAR, _WARM = 1e-2, 1e-3, 1e-6
-_MOST_RESCALINGS = 8  # in one attempt: enough to follow a variable from 1 to 1e24
-_MOST_SADDLES = 5  # each costs a whole new phase
+_MOST_RESCALINGS = 8  # upwards, in one attempt: enough to follow a variable from 1 to 1e24
 _SHARES, _LEAST_SHARE = 6, 300  # an attempt's part of `max_it` leaves most for the last one
 # The method's own steps are the faster ones, so the first restorations hand back early.
 _EARLY_RESTORATIONS, _EARLY_REDUCTION = 2, 0.1
@@ -49,6 +48,8 @@ class _State:
     method, hessian, push: This phase's, with how far inside its bounds it began.
     sized: Whether this phase is scaled by typical sizes. None from format version 1 is.
     perturbed, was_perturbed: Whether this phase has an offset, and whether this attempt had one.
+    started: Whether this phase's method has begun. A limit may cut that short.
+    solved_at_start: Whether the user's start passed the stopping test.
     setbacks: How often this attempt's method has been stuck.
     entry_violation: The violation at which restoration began.
     least_violation: The least violation that restoration has shown to be a local minimum.
@@ -61,6 +62,8 @@ class _State:
     method: str = ""
     hessian: str = ""
     push: float = _COLD
+    started: bool = True
+    solved_at_start: bool = False
     setbacks: int = 0
     saddles: int = 0
     rescalings: int = 0
@@ -88,56 +91,77 @@ class Supervisor(Owner):
         self._sizes, self._phase_sizes = (self.keep(TypicalSizes(user)) for _ in range(2))
         self.test, self.best = self.keep(StoppingTest(user, self._sizes)), self.keep(Best(user))
         self._start, self._origin = self.new_vector(user.variables), self.new_vector(user.variables)
+        self._saddles = SaddleCheck(user, self._sizes, self.best, self._start)
 
     @property
     def iteration(self) -> int:
         return self._state.iteration
 
     def begin(self, start: PETSc.Vec, multipliers: PETSc.Vec | None) -> None:
+        state = self._state
         start.copy(self._start)
         self._sizes.guess(start)
         start.copy(self._origin)
         located = self._locate()
-        self._state.full_space = suits_full_space(self.user, located[1])
-        self._plan = plan(self.user, full_space=self._state.full_space)
+        state.full_space = suits_full_space(self.user, located[1])
+        self._plan = plan(self.user, full_space=state.full_space)
         if self.run.options.method == "auto":
             self.run.note(f"auto chose {self._plan[0].method}")
-        self._sizes.estimate(located[1])
-        limited = self.user.bounds is not None or self.user.limits is not None
-        if multipliers is None and limited:  # the phase may move the start, so it is offered now
-            verdict = self.test.judge(located[1])
-            self.best.offer(verdict, located[1].x, self.test.y, self._plan[0].method, "none")
+        if multipliers is not None:
+            multipliers.copy(self.test.y)
+        # The phase may move the start, so it is judged now.
+        verdict = self.test.judge_afresh(located[1])
+        self.best.offer(verdict, located[1].x, self.test.y, self._plan[0].method, "none")
         self._enter(self._plan[0], located, _COLD if multipliers is None else _WARM, multipliers)
+        state.solved_at_start = self.best.converged
 
     def supervise(self, observe: Callable[["Supervisor"], Status | None]) -> Status:
         """Runs the solve to its end. `observe` sees every iteration, and may end it."""
         status = self._limit(observe(self))
-        while status is None and not self.failure:
+        while not (status or self.failure or self.run.limits.reached):
+            before = self.iteration
             self.phase.termination.record(self.verdict)
             if event := self._event_before_iteration():
                 status = self._handle(event)
                 continue
             if stuck := self._iterate():
                 status = self._handle(self._event_when_stuck(stuck))
-            stop = observe(self)
+            stop = observe(self) if self.iteration > before else None
             status = status or self._limit(stop)
-        return Status.STALLED if status is None or self.failure else status
+        if self.failure and status is not Status.CONVERGED:
+            status = Status.STALLED
+        return self._conclude(status or self.run.limits.reached or Status.STALLED)
+
+    def _conclude(self, status: Status) -> Status:
+        """Whatever ended the solve, a point that passes both tests is a solution."""
+        if status in (Status.CONVERGED, Status.UNBOUNDED) or not self.best.converged:
+            return status
+        if self.best.rank.saddle or (self._saddles.cut_short and self.run.limits.reached):
+            return status
+        with Owner() as owner:
+            passed = not self._saddles.applies or self._is_minimum(owner.new_vector(self._origin))
+        return Status.CONVERGED if passed else status
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
-        """A failure of MUMPS that no fallback has caught ends the solve, with its best point."""
+        """A limit ends the block and the solve. So does a failure that no fallback has caught."""
         try:
-            yield
+            with self.run.limits.interruptible():
+                yield
         except MumpsFailure as failure:
             self.failure = str(failure)
             self.run.note(self.failure)
 
     def _iterate(self) -> Status | None:
-        state, stuck = self._state, None
+        state, current, stuck = self._state, self.phase.method.current, None
+        moves = current.moves
         with self._guarded():
             stuck = self.phase.iterate(self.verdict)
+        if self.run.limits.reached and (current.moves == moves or not current.refresh()):
+            return None
         state.iteration += 1
-        self._judge()
+        # A method that is stuck at a feasible point may be held to scales that no longer fit.
+        self._judge(afresh=stuck is not None and self.verdict.feasible)
         if stuck is Status.INFEASIBLE:
             state.least_violation = min(state.least_violation, self.verdict.violation)
         return stuck
@@ -151,6 +175,8 @@ class Supervisor(Owner):
         was_feasible = not self.best.violation
         if event := phase.termination.event(self.verdict, phase.point.x, was_feasible=was_feasible):
             return event
+        if state.solved_at_start and not (state.saddles or phase.termination.polishing):
+            return Event.CONVERGED
         if self._is_restored():
             return Event.RESTORED
         if self.verdict.hidden:
@@ -161,7 +187,8 @@ class Supervisor(Owner):
             return Event.NO_INTERIOR
         share = max(self.run.options.max_it / _SHARES, _LEAST_SHARE)
         # Below a saddle there is a first-order point to fall back on, so the search is short.
-        if (state.saddles and spent >= _LEAST_SHARE) or (self._attempts_left and spent >= share):
+        share = _LEAST_SHARE if self.best.rank.saddle else share
+        if (self.best.rank.saddle or self._attempts_left) and spent >= share:
             return Event.ITERATION_LIMIT
         return None
 
@@ -171,17 +198,19 @@ class Supervisor(Owner):
         return Event.RESTORED if self._is_restored() else Event.of(status)
 
     def _may_perturb(self) -> bool:
+        options, verdict = self.run.options, self.verdict
         fresh = not (self._state.was_perturbed or self.phase.termination.polishing)
-        return fresh and not self.verdict.feasible and self.run.options.preset == "default"
+        violated = not verdict.feasible and verdict.max_violation > options.tol
+        return fresh and violated and options.preset == "default"
 
     def _is_outgrown(self) -> bool:
-        wanted = self.run.options.scaling and self._state.rescalings < _MOST_RESCALINGS
-        settled = self.phase.termination.polishing or not self._state.sized
-        return (
-            wanted
-            and not settled
-            and self._phase_sizes.outgrown_by(self._sizes, self.phase.point.x)
-        )
+        """Whether the sizes that scale this phase have proved far too small, or far too large."""
+        state, sizes, phase = self._state, self._phase_sizes, self.phase
+        if phase.termination.polishing or not (self.run.options.scaling and state.sized):
+            return False
+        if state.rescalings < _MOST_RESCALINGS and sizes.outgrown_by(self._sizes, phase.point.x):
+            return True
+        return self.verdict.far and sizes.dwarfs(self._sizes)
 
     def _is_restored(self) -> bool:
         verdict, state = self.verdict, self._state
@@ -209,18 +238,11 @@ class Supervisor(Owner):
             feasible=self.verdict.feasible,
             solved=best.converged,
             movable=self.phase.nlp.n > 0,
-            may_be_saddle=self._may_be_saddle(),
+            may_be_saddle=self._saddles.applies and (best.is_current or not best.rank.saddle),
             setbacks=state.setbacks,
             better_start=lower and not best.is_current,
             attempts_left=self._attempts_left,
         )
-
-    def _may_be_saddle(self) -> bool:
-        wanted, user = self.run.options.second_order, self.user
-        cheap = user.n <= self.run.thresholds.second_order or self.phase.method.saw_saddle
-        due = wanted == "yes" or (wanted == "auto" and cheap)
-        possible = self.best.is_current and not user.constant_objective
-        return due and possible and self._state.saddles < _MOST_SADDLES
 
     def _apply(self, transition: Transition, event: Event) -> Status | None:
         state = self._state
@@ -238,7 +260,7 @@ class Supervisor(Owner):
             case Transition.RESTART_METHOD:
                 self._open(self._plan[state.attempt], self.phase.point.x, _NEAR, resize=False)
             case Transition.RESCALE:
-                state.rescalings += 1
+                state.rescalings += not self._phase_sizes.dwarfs(self._sizes)
                 self._sizes.enlarge(self._sizes.at(self.phase.point.x))
                 self._open(self.phase.attempt, self.phase.point.x, _NEAR, resize=False)
             case Transition.PERTURB:
@@ -258,14 +280,31 @@ class Supervisor(Owner):
 
     def _check_curvature(self) -> Status | None:
         state = self._state
-        with Owner() as owner, self._guarded():
+        with Owner() as owner:
             lower = owner.new_vector(self._origin)
-            if not leave_saddle(self.user, self._sizes, self.phase.point, self.test.y, lower):
+            if self._is_minimum(lower):
                 return Status.CONVERGED
-            state.saddles, state.began = state.saddles + 1, state.iteration
-            self.run.note("a saddle point was left along negative curvature")
-            self._open(self._plan[state.attempt], lower, _NEAR, resize=False)
+            if not self._saddles.cut_short:
+                state.saddles, state.began = state.saddles + 1, state.iteration
+                self.best.doubt()
+                self.run.note("a saddle point was left along negative curvature")
+                self._open(self._plan[state.attempt], lower, _NEAR, resize=False)
         return None
+
+    def _is_minimum(self, lower: PETSc.Vec) -> bool:
+        """Whether the best point passes the second-order check. Below a saddle it sets `lower`."""
+        state, method = self._state, self.phase.method
+        suspected = method.saw_saddle or state.solved_at_start or state.saddles > 0
+        if method.knows_inertia and not (suspected or self._saddles.is_cheap):
+            return True
+        with self._guarded():
+            point = self.phase.point if self.best.is_current else None
+            return self._saddles.passes(point, lower, left=state.saddles, suspected=suspected)
+        if self.failure:  # the solve has its first-order point, and no means to check it
+            self._saddles.excuse("its linear algebra failed")
+            return True
+        self._saddles.excuse("the solve was stopped")
+        return False
 
     def _restore(self, x: PETSc.Vec) -> None:
         self._open(
@@ -294,7 +333,8 @@ class Supervisor(Owner):
         x.copy(self._origin)
         located = self._locate()
         if resize:
-            self._sizes.estimate(located[1])
+            self.test.y.zeroEntries()
+            self.test.judge_afresh(located[1])
         self._enter(attempt, located, push, None)
 
     def _enter(
@@ -306,10 +346,18 @@ class Supervisor(Owner):
         state.method, state.hessian, state.sized, state.perturbed = astuple(attempt)
         state.push = push
         self._build(located)
-        with self._guarded():
-            self.phase.start(y)
-        self.resumable = not self.failure
+        if y is not None:
+            self.phase.import_multipliers(y)
+        self._start_phase()
         self._judge()
+
+    def _start_phase(self) -> None:
+        state = self._state
+        state.started = False
+        with self._guarded():
+            self.phase.start(warm=state.push == _WARM)
+            state.started = True
+        self.resumable = not self.failure
 
     def _locate(self) -> tuple[Owner, Point]:
         """A usable point at or near the origin, and the owner of its vectors."""
@@ -327,10 +375,10 @@ class Supervisor(Owner):
         self.phase = self._parts.keep(phase)
         self.release(previous)
 
-    def _judge(self) -> None:
+    def _judge(self, *, afresh: bool = False) -> None:
         phase, method = self.phase, self._plan[self._state.attempt].method
         phase.export_multipliers(self.test.y)
-        self.verdict = self.test.judge(phase.point)
+        self.verdict = (self.test.judge_afresh if afresh else self.test.judge)(phase.point)
         self.best.offer(self.verdict, phase.point.x, self.test.y, method, phase.method.backend)
 
     def persist(self, archive: Archive) -> None:
@@ -352,10 +400,13 @@ class Supervisor(Owner):
         """After loading. Tells whether the point can be evaluated."""
         if not same_test:  # what passed the old stopping test may fail this one
             self.best.forget()
+            self._state.solved_at_start = False
             self.phase.termination.forget_convergence()
         resumed = True  # MUMPS is called only once the point has been evaluated
         with self._guarded():
             resumed = self.phase.resume()
+        if resumed and not self._state.started:
+            self._start_phase()
         if resumed:
             self._judge()
         return resumed

@@ -14,6 +14,7 @@ _POLISHING = 3  # Newton steps after the test has passed: more would add no digi
 _NEARER = 0.95  # the share of the violation to get below, for that to count as progress
 _MORE_OPTIMAL = 0.5  # the same for the optimality error, which may lead while the violation waits
 _FAR_OUT = 1e-12  # of |x|: the violation that rounding alone gives constraints that once held
+_RESOLVED = 1e3  # times the error allowed in f: a smaller |f| may be its terms' rounding error
 
 
 @dataclass
@@ -62,7 +63,8 @@ class Termination:
             return Event.CONVERGED if finished or self._state.polishing > _POLISHING else None
         if verdict.objective < options.objective_limit:
             rounding = _FAR_OUT * x.norm(PETSc.NormType.INFINITY) if was_feasible else 0.0
-            if verdict.max_violation <= max(rounding, options.feasibility_tol or options.tol):
+            holds = verdict.max_violation <= max(rounding, options.feasibility_tol or options.tol)
+            if holds and max(abs(verdict.objective), 1.0) > _RESOLVED * verdict.gap:
                 return Event.UNBOUNDED
             if not self._restoring:
                 return Event.STALLED

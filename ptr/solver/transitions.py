@@ -31,7 +31,7 @@ class Event(Enum):
     RESTORED = auto()
     """Restoration has brought the point near enough to feasibility."""
     OUTGROWN = auto()
-    """A variable has proved far larger than its size, by which the phase is scaled."""
+    """A size by which the phase is scaled has proved far too small, or far too large."""
     NO_INTERIOR = auto()
     """The bounds' multipliers blow up at an infeasible point."""
     HIDDEN = auto()

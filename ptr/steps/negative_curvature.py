@@ -1,18 +1,33 @@
 """Looking for a way down from a stationary point."""
 
 import math
+from dataclasses import dataclass
 
 from petsc4py import PETSc
 
 from ptr.model.nlp import Nlp
 from ptr.runtime.matrices import Product
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import scramble
+from ptr.runtime.vectors import Array, scramble
 from ptr.steps.steihaug import Steihaug, Stop, Subproblem, Subspace
 
 _ITERATIONS = 100  # enough to meet any eigenvalue that is not small beside the largest
 _TOLERANCE = 1e-5  # CG that gets this far without meeting negative curvature has none to meet
 _NO_RADIUS = 1e50
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The subspace of the variables in a mask."""
+
+    mask: Array
+
+    def reduce(self, residual: PETSc.Vec, rtol: float) -> PETSc.Vec:
+        residual.array[:] *= self.mask
+        return residual
+
+    def expand(self, reduced: PETSc.Vec, rtol: float) -> None:
+        """The other variables stay at zero."""
 
 
 def negative_curvature(

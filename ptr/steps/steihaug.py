@@ -92,6 +92,7 @@ class Steihaug(Owner):
                 return Stop.SOLVED
             if model.gives_way(iterations):
                 break
+            self._run.limits.check()
             self._run.count(self._counter)
             space.expand(t, model.inner_rtol)
             p.axpby(-1.0, beta, t)

@@ -40,10 +40,9 @@ def test_infeasible_within_bounds(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_distant_feasible_set_is_not_infeasible(method):
+def test_a_distant_feasible_set_is_reached(method):
     outcome = solved(formulas("x2**2", ("1e-9*x1 - 1",), (0, 1)), method, max_it=150)
-    assert outcome.status != "infeasible"
-    assert not outcome.success or outcome.x[0] == pytest.approx(1e9, rel=1e-4)
+    assert outcome.success and outcome.x == pytest.approx([1e9, 0], rel=1e-4, abs=1e-4)
 
 
 @pytest.mark.parametrize("method", METHODS)

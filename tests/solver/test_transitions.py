@@ -6,7 +6,16 @@ from itertools import product
 import pytest
 
 from launcher import ROOT
-from ptr.solver.transitions import Event, Situation, State, Transition, choose
+from ptr.runtime.status import Status
+from ptr.solver.transitions import (
+    MOST_RESTORATIONS,
+    STUCK,
+    Event,
+    Situation,
+    State,
+    Transition,
+    choose,
+)
 
 
 @pytest.mark.parametrize(
@@ -27,17 +36,56 @@ from ptr.solver.transitions import Event, Situation, State, Transition, choose
         ("RESTORATION", "INFEASIBLE", {"better_start": True, "setbacks": 7}, "GIVE_UP"),
         ("RESTORATION", "INFEASIBLE", {"attempts_left": True}, "NEXT_ATTEMPT"),
         ("RESTORATION", "STALLED", {}, "GIVE_UP"),
+        ("OPTIMALITY", "OUTGROWN", {"attempts_left": True}, "RESCALE"),
+        ("RESTORATION", "OUTGROWN", {}, "RESCALE"),
+        ("OPTIMALITY", "NO_INTERIOR", {"attempts_left": True}, "PERTURB"),
+        ("OPTIMALITY", "HIDDEN", {"attempts_left": True}, "FINISH"),
     ],
 )
 def test_transitions(state, event, facts, expected):
     assert choose(State[state], Event[event], Situation(**facts)) is Transition[expected]
 
 
+def situations(**facts):
+    names = [f.name for f in fields(Situation) if f.type is bool and f.name not in facts]
+    for *row, setbacks in product(*[[False, True]] * len(names), range(MOST_RESTORATIONS + 3)):
+        yield Situation(**{"setbacks": setbacks} | dict(zip(names, row, strict=True)) | facts)
+
+
+def taken(events, states=State, **facts):
+    return {choose(*case) for case in product(states, events, situations(**facts))}
+
+
 def test_success_of_restoration_never_ends_a_solve_as_a_failure():
-    names = [fact.name for fact in fields(Situation) if fact.type is bool]
-    situations = (dict(zip(names, row, strict=True)) for row in product([0, 1], repeat=len(names)))
-    taken = {choose(State.RESTORATION, Event.RESTORED, Situation(**s)) for s in situations}
-    assert taken == {Transition.RESTART_METHOD, Transition.RETURN_SOLUTION}
+    expected = {Transition.RESTART_METHOD, Transition.RETURN_SOLUTION}
+    assert taken([Event.RESTORED], [State.RESTORATION]) == expected
+
+
+def test_no_solution_is_claimed_before_its_curvature_is_checked():
+    assert taken([Event.CONVERGED], may_be_saddle=True) == {Transition.CHECK_CURVATURE}
+    assert Transition.RETURN_SOLUTION not in taken(Event, solved=False)
+
+
+def test_a_solution_is_never_given_up():
+    others = set(Event) - {Event.CONVERGED, Event.UNBOUNDED}
+    assert taken(others, solved=True) == {Transition.RETURN_SOLUTION}
+
+
+def test_an_event_that_ends_a_solve_has_a_status():
+    """Restoration has no barrier, and only it can be restored."""
+    impossible = {(State.RESTORATION, Event.NO_INTERIOR), (State.OPTIMALITY, Event.RESTORED)}
+    for state, event in set(product(State, Event)) - impossible:
+        if taken([event], [state]) & {Transition.FINISH, Transition.GIVE_UP}:
+            assert event.status in Status
+
+
+def test_a_method_that_stays_stuck_cannot_loop():
+    ends = {Transition.FINISH, Transition.RETURN_SOLUTION, Transition.GIVE_UP}
+    assert taken(STUCK, setbacks=MOST_RESTORATIONS + 1, attempts_left=False) == ends
+
+
+def test_every_transition_can_be_taken():
+    assert taken(Event) == set(Transition)
 
 
 def test_the_manual_draws_every_state_event_and_transition():

@@ -75,6 +75,7 @@ class Differences:
     ) -> None:
         self._function, self._box = function, box
         self._relative_step = relative_step
+        self._check: Callable[[], None] = lambda: None
         width = len(box.lower)
         rows, columns = pattern or np.indices((height, width)).reshape(2, -1)
         free = (box.lower < box.upper)[columns]
@@ -86,6 +87,10 @@ class Differences:
         self._measured_at: tuple[Array, Array] | None = None
         self.noise, self.level = np.zeros(height), np.ones(height)
         self.errors = np.zeros(len(self.rows))
+
+    def before_each(self, check: Callable[[], None]) -> None:
+        """`check` runs before each evaluation, and may raise to give the differences up."""
+        self._check = check
 
     @property
     def roughness(self) -> float:
@@ -201,6 +206,7 @@ class Differences:
         values = np.empty(len(entries), dtype=moved.dtype)
         for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
             if members.size:
+                self._check()
                 point, own = x.astype(moved.dtype), columns[members]
                 point[own] = moved[own]
                 values[members] = self._function(point)[rows[members]]

@@ -1,6 +1,7 @@
 """A `Problem` whose functions take the whole of x as a NumPy array, on every rank."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -69,6 +70,12 @@ class ReplicatedProblem(Problem, Owner):
         except BaseException:
             self.destroy()
             raise
+
+    def _heed(self, check: Callable[[], None]) -> None:
+        if self._comm.size == 1:  # ranks whose functions differ could difference for unequal times
+            for function in (self.cost, *(part for part, _ in self.parts)):
+                if function.differences:
+                    function.differences.before_each(check)
 
     def _noise(self) -> Noise | None:
         own = self.cost.differences

@@ -51,6 +51,7 @@ class Reporter:
             reason=str(result.status),
             message=result.message,
             notes=notes,
+            last_x=problem.whole(result.last.x),
             tr_radius=result.history[-1].radius,
             v=[y[span] for span in problem.spans],
             bound_multipliers=z,

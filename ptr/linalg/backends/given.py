@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from petsc4py import PETSc
 
 from ptr.linalg.backends.adjoint import Twin, is_two_sided, swap_diagonal_scaling
+from ptr.linalg.backends.watching import watched
 from ptr.runtime.library import FLAG, get
 from ptr.runtime.resources import Owner
 from ptr.runtime.run import Run
@@ -67,7 +68,8 @@ class GivenSolver(Owner):
         ksp.setTolerances(rtol=rtol, atol=0.0)
         ksp.setInitialGuessNonzero(False)
         try:
-            ksp.solve(b, x)
+            with watched(self._run, ksp):
+                ksp.solve(b, x)
         finally:
             ksp.setTolerances(*tolerances)
             ksp.setInitialGuessNonzero(guessing)

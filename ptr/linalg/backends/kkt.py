@@ -132,6 +132,7 @@ class KktSolver(Owner):
         return self._decompose()
 
     def _decompose(self) -> Inertia:
+        self._run.limits.check()
         self._woodbury: tuple[Array, Array, Array] | None = None
         with self._run.timing("factorisation"):
             self._inertia = self._factors.factor(self._diagonals)
@@ -198,6 +199,7 @@ class KktSolver(Owner):
     ) -> bool:
         self.refuted = False
         while True:
+            self._run.limits.check()
             with self._run.timing("linear solves"):
                 if self._refine(top, bottom, d, y, rough=rough):
                     return True

@@ -7,6 +7,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ptr.linalg.backends import mumps
+from ptr.linalg.backends.watching import checks_residual, watched
 from ptr.runtime.database import defaults
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
@@ -131,11 +132,13 @@ class Krylov(Owner):
 
         A `lasting` one stays until the next call, however the matrix changes.
         """
+        if self.ksp.getComm().getSize() == self._run.comm.size:
+            self._run.limits.check()
         if lasting:
             self.pc.setReusePreconditioner(False)
         if self._configured and self.mumps_info(mumps.STATUS) < 0:
             self._create()  # PETSc never calls a MUMPS instance again once it has failed
-        with self._run.timing("factorisation"):
+        with self._run.timing("factorisation"), self._run.limits.shielded():
             self._build(matrix, source or matrix)
             while self.mumps_info(mumps.STATUS) in mumps.OUT_OF_WORKSPACE:
                 workspace = self._settings.get(_WORKSPACE, _FIRST_WORKSPACE)
@@ -184,15 +187,15 @@ class Krylov(Owner):
         """Tells whether it converged."""
         if not self._fixed_tolerance:
             self.ksp.setTolerances(rtol=rtol)
-        with self._run.timing("linear solves"):
+        with self._run.timing("linear solves"), watched(self._run, self.ksp):
             try:
                 (self.ksp.solveTranspose if transposed else self.ksp.solve)(b, x)
             except PETSc.Error:
                 self._check_mumps()
                 raise
+            if self.ksp.getType() != "preonly":
+                self._run.count("linear", self.ksp.getIterationNumber())
         self.reason = self.ksp.getConvergedReason()
-        if self.ksp.getType() != "preonly":
-            self._run.count("linear", self.ksp.getIterationNumber())
         # Without a norm, only the rank whose block is singular learns of it. Ours have no blocks.
         if not self.checks_residual and self._function is None and not self.by_mumps:
             self.reason = comm_of(self.ksp).allreduce(self.reason, MPI.MIN)
@@ -201,15 +204,15 @@ class Krylov(Owner):
     def apply(self, b: PETSc.Vec, x: PETSc.Vec, *, transposed: bool = False) -> None:
         """As a part of another solver's preconditioner, which judges the result."""
         if self.ksp.getType() == "preonly":
-            (self.ksp.solveTranspose if transposed else self.ksp.solve)(b, x)
+            with self._run.limits.shielded():
+                (self.ksp.solveTranspose if transposed else self.ksp.solve)(b, x)
         else:
             self.solve(b, x, _INNER_ACCURACY, transposed=transposed)
 
     @property
     def checks_residual(self) -> bool:
         """Whether a poor preconditioner costs iterations, instead of spoiling the solution."""
-        blind = self.ksp.getNormType() == PETSc.KSP.NormType.NONE
-        return not blind and self.ksp.getType() != "preonly"
+        return checks_residual(self.ksp)
 
     def describe(self) -> str:
         """Such as `cg + hypre` or `cholesky by mumps`."""
