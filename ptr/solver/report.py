@@ -41,6 +41,7 @@ def conclude(supervisor: Supervisor, status: Status, history: list[Progress]) ->
             verdict = test.judge_afresh(point)
         if status is Status.CONVERGED and not verdict.converged:
             status = Status.STALLED
+        status = supervisor.kinks.review(point, test.y, status)
         if status is not Status.CONVERGED:
             _note_noise(supervisor, verdict)
         if last is not None and status in _UNFINISHED:

@@ -16,6 +16,7 @@ from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
 from ptr.runtime.status import Status
 from ptr.solver.best import Best
+from ptr.solver.kinks import KinkCheck
 from ptr.solver.phase import Phase
 from ptr.solver.plan import Attempt, plan, suits_full_space
 from ptr.solver.saddle import SaddleCheck
@@ -92,6 +93,7 @@ class Supervisor(Owner):
         self.test, self.best = self.keep(StoppingTest(user, self._sizes)), self.keep(Best(user))
         self._start, self._origin = self.new_vector(user.variables), self.new_vector(user.variables)
         self._saddles = SaddleCheck(user, self._sizes, self.best, self._start)
+        self.kinks = self.keep(KinkCheck(user, self._sizes, self._start))
 
     @property
     def iteration(self) -> int:
@@ -226,6 +228,8 @@ class Supervisor(Owner):
         """Opens the next phase, or returns the status of the whole solve."""
         self._state.setbacks += self.phase.state is State.OPTIMALITY and event in STUCK
         try:
+            if event is Event.CONVERGED and self.kinks.applies and self._leave_kink():
+                return None
             return self._apply(choose(self.phase.state, event, self._situation()), event)
         except UnusableStart:
             self.best.leave()  # the Jacobian is no longer that of the phase's point
@@ -290,6 +294,22 @@ class Supervisor(Owner):
                 self.run.note("a saddle point was left along negative curvature")
                 self._open(self._plan[state.attempt], lower, _NEAR, resize=False)
         return None
+
+    def _leave_kink(self) -> bool:
+        """Starts the method again beyond a kink at the best point, if the objective falls there."""
+        state, best = self._state, self.best
+        with Owner() as owner:
+            lower = owner.new_vector(self._origin)
+            if not self.kinks.leave(best.differentiated(owner), best.y, lower):
+                self.user.differentiate(self.phase.point)
+                return False
+            state.solved_at_start, state.began = False, state.iteration
+            best.doubt()
+            self.run.note(
+                "the method started again beyond a kink or jump, to look for a lower point"
+            )
+            self._open(self._plan[state.attempt], lower, _NEAR, resize=False)
+        return True
 
     def _is_minimum(self, lower: PETSc.Vec) -> bool:
         """Whether the best point passes the second-order check. Below a saddle it sets `lower`."""
