@@ -12,20 +12,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+sys.path.append(str(ROOT))  # PTR_PYTHON need not have ptr installed
+
+from ptr.drive.launching import outside_job  # noqa: E402
+
 Argument = str | int | float | Path
 
-# One of these shows that this process belongs to an MPI job.
-_IN_A_JOB = ("PMIX_RANK", "PMI_RANK", "PMI_FD", "OMPI_COMM_WORLD_RANK", "OMPI_APP_CTX_NUM_PROCS")
-# What a launcher sets to describe its job, which a child would try to join. Other MCA parameters,
-# and the places where the libraries are installed, are the user's.
-_JOB_VARIABLE = re.compile(
-    r"""PMIX_(?!MCA_|(INSTALL_)?PREFIX$).* | (PMI|ORTE|HYDI)_.* | PRTE_LAUNCHED
-    | OMPI_(COMM_WORLD|WORLD|UNIVERSE|APP_CTX)_.*
-    | OMPI_MCA_(ess | ess_base_(jobid|vpid|num_procs) | pmix | initial_wdir | num_procs)
-    | OMPI_MCA_orte_(ess_.* | .*_uri | .*_session_dir | app_num | launch | bound_at_launch
-        | num_nodes | num_restarts | node_regex | precondition_transports)""",
-    re.VERBOSE,
-)
 _BINDING = ("OMPI_MCA_hwloc_base_binding_policy", "PRTE_MCA_hwloc_default_binding_policy")
 _FIRST_WITHOUT_QUIET = 5  # the major version of Open MPI that dropped --quiet
 _EXIT_NOTICE = re.compile(r"\S+ detected that one or more processes exited with non-zero status")
@@ -44,9 +36,7 @@ def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
     """This process's environment and `extra`, fit for a new job that imports this checkout."""
     merged = {**_ONE_THREAD, **_AS_ROOT, **os.environ, **(extra or {})}
     merged["PYTHONPATH"] = os.pathsep.join(filter(None, [merged.get("PYTHONPATH"), str(ROOT)]))
-    if not merged.keys() & _IN_A_JOB:
-        return merged
-    return {name: value for name, value in merged.items() if not _JOB_VARIABLE.fullmatch(name)}
+    return outside_job(merged)
 
 
 def program() -> list[str]:

@@ -1,4 +1,7 @@
+import os
+import re
 import subprocess
+import sys
 
 import pytest
 
@@ -22,3 +25,16 @@ def launch():
             pytest.fail(f"{late}\n{output}", pytrace=False)
 
     return launch_or_fail
+
+
+@pytest.fixture(scope="session")
+def ptr_on_path(tmp_path_factory):
+    """A PATH with the program of pyproject.toml, which an older environment may not have."""
+    declared = (launcher.ROOT / "pyproject.toml").read_text()
+    module, function = re.search(r'^ptr = "(.*):(.*)"', declared, re.MULTILINE).groups()
+    program = tmp_path_factory.mktemp("bin") / "ptr"
+    script = program.with_name("entry.py")
+    script.write_text(f"import sys, {module}\nsys.exit({module}.{function}())\n")
+    program.write_text(f'#!/bin/sh\nexec "{sys.executable}" "{script}" "$@"\n')
+    program.chmod(0o755)
+    return {"PATH": f"{program.parent}{os.pathsep}{os.environ['PATH']}"}

@@ -9,11 +9,14 @@ from ptr.runtime.errors import InputError
 _THREADS = ("OMP", "OPENBLAS", "MKL", "BLIS")
 
 
-def main(words: list[str]) -> int:
+def main(words: list[str], *, solution: str = "", coded: bool = False, ranks: int = 0) -> int:
     """Runs `python -m ptr.drive`. Collective on MPI's world.
 
     Args:
         words: The command line, without the program's name.
+        solution: A .sol file to write, of any name, for the program `ptr`.
+        coded: Whether that file must hold a result code.
+        ranks: How many the job must have, unless it is zero.
 
     Returns:
         The exit status, which is the same on every rank.
@@ -30,7 +33,14 @@ def main(words: list[str]) -> int:
 
     comm = MPI.COMM_WORLD
     try:
+        if ranks not in (0, comm.size):
+            raise InputError(
+                f"ranks={ranks}, but this job has {comm.size}. If ptr started it, its launcher"
+                " belongs to another MPI library than mpi4py's: name the right one in MPIEXEC."
+            )
         request = arguments.parse(words)
+        request.solutions += [solution] * bool(solution)
+        request.coded = coded
         if request.help or request.version:
             console.say(comm, manual.usage() if request.help else manual.version())
             return 0

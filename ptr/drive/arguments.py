@@ -11,7 +11,7 @@ from ptr.runtime.options import Options
 
 DEFAULT_PROBLEM, DEFAULT_SIZE = "BRATU3D", 30  # small enough for a quick check of an installation
 _SOLVER_FLAGS = ("method", "checkpoint", "restart", "time_limit")
-_TRUTH = ("0", "1", "true", "false", "yes", "no", "on", "off")
+TRUTH = ("0", "1", "true", "false", "yes", "no", "on", "off")
 _SWITCHES = {f"-ptr_{option.name}" for option in fields(Options) if option.type is bool}
 _VIEWS = re.compile(r".*(_view|_monitor|_reason|_left|_debug|_dump)(_\w+)?|-help|-info")
 _VIEWER = re.compile(r":.*|(ascii|binary|draw|hdf5|socket|vtk|stdout|stderr)(:.*)?")
@@ -29,14 +29,15 @@ class Request:
     problem: str = ""
     size: int | None = _flag("N", "The problem's size parameter, or the argument of its function.")
     method: str | None = _flag("M", "The algorithm: see -ptr_method below.")
+    objective: str | None = _flag("N", "Which of an .nl file's objectives, from 1. 0 uses none.")
     start: str | None = _flag("FILE", "The starting point: .npy, PETSc binary or text.")
     time_limit: str | None = _flag("SECONDS", "Stop after this much solving.")
     checkpoint: str | None = _flag("DIR", "Write checkpoints into this folder.")
     restart: str | None = _flag("DIR", "Continue from this folder's checkpoint, on any ranks.")
     output: list[str] = _flag(  # noqa: RUF009
         "FILE",
-        "Write the solution: .npy, PETSc binary (.bin, .petsc, .dat), or VTK (.vti, .vtk) for a"
-        " grid problem. May be repeated.",
+        "Write the solution: .npy, PETSc binary (.bin, .petsc, .dat), VTK (.vti, .vtk) for a"
+        " grid problem, or AMPL's .sol for an .nl file. May be repeated.",
         default_factory=list,
     )
     json: str | None = _flag("FILE", "Write the summary as one JSON object.")
@@ -48,6 +49,12 @@ class Request:
     version: bool = _flag("", "Print the version.")
     help: bool = _flag("", "Print this help.")
     petsc: list[str] = field(default_factory=list)
+    solutions: list[str] = field(default_factory=list)  # the outputs in AMPL's format
+    coded: bool = False  # whether those need a result code, whatever the .nl file says
+
+    @property
+    def is_nl(self) -> bool:
+        return self.problem.lower().endswith(".nl")
 
     def solver_keywords(self) -> dict[str, str]:
         given = {name: getattr(self, name) for name in _SOLVER_FLAGS}
@@ -85,6 +92,10 @@ def parse(words: list[str]) -> Request:
         request.problem, request.size = DEFAULT_PROBLEM, request.size or DEFAULT_SIZE
     if request.start and request.restart:
         raise InputError("--start and --restart both give the first point. Use one of them.")
+    if request.is_nl and request.size:
+        raise InputError("--size does not apply to an .nl file")
+    if not request.is_nl and (request.solutions or request.objective):
+        raise InputError("--objective and a .sol file need a problem from an .nl file")
     return request
 
 
@@ -106,7 +117,7 @@ def _take_flag(request: Request, word: str, queue: deque[str]) -> None:
     if not value:
         raise InputError(f"{flag} needs a value: {flag} {placeholder}")
     if name == "output":
-        request.output.append(value)
+        (request.solutions if value.lower().endswith(".sol") else request.output).append(value)
     else:
         setattr(request, name, _size(value) if name == "size" else value)
 
@@ -135,7 +146,7 @@ def _is_value(word: str, option: str) -> bool:
     if is_option(word):
         return False
     if option.lower() in _SWITCHES:
-        return word.lower() in _TRUTH
+        return word.lower() in TRUTH
     if _VIEWS.fullmatch(option):
-        return word.lower() in _TRUTH or word.isdigit() or bool(_VIEWER.fullmatch(word))
+        return word.lower() in TRUTH or word.isdigit() or bool(_VIEWER.fullmatch(word))
     return True

@@ -26,11 +26,14 @@ def run(request: Request, comm: MPI.Intracomm) -> int:
         console.say(comm, _catalogue())
         return 0
     options = _check_input(request, comm)
-    build = source.builder(request.problem, request.size, comm)
+    if request.is_nl:
+        build = source.nl_reader(request.problem, request.objective, comm)
+    else:
+        build = source.builder(request.problem, request.size, comm)
     startup_memory = comm.allgather(report.peak_memory_mb())
     with ExitStack() as stack:
         began = time.perf_counter()
-        problem = _build(build, stack, Team(comm, options.error_timeout))
+        stated, problem = _build(build, stack, Team(comm, options.error_timeout))
         building = time.perf_counter() - began
         layout, owner = Layout(problem), stack.enter_context(Owner())
         outputs.check_layout(request, layout)
@@ -53,7 +56,7 @@ def run(request: Request, comm: MPI.Intracomm) -> int:
             "peak_memory_mb": comm.allgather(report.peak_memory_mb()),
         }
         _say(request, comm, report.summary(record))
-        if not outputs.write_all(request, record, result, layout, comm):
+        if not outputs.write_all(request, record, result, layout, stated, comm):
             return failure.EXIT_STATUS
         return 0 if result.success else 1
 
@@ -82,16 +85,17 @@ def _check_input(request: Request, comm: MPI.Intracomm) -> Options:
     return options
 
 
-def _build(build: Any, stack: ExitStack, team: Team) -> Any:
+def _build(build: Any, stack: ExitStack, team: Team) -> tuple[Any, Any]:
+    """What the source gives, and that as a `Problem`."""
     stack.callback(team.destroy)
     with team.together():
         stated = build()
     if isinstance(stated, ptr.Problem):
-        return stated
+        return stated, stated
     with plain_matrices(), team.together():
         problem = stated._compile()
     stack.callback(problem._finish)
-    return problem
+    return stated, problem
 
 
 def _describe(request: Request, problem: Any, comm: MPI.Intracomm) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import ptr
 from ptr.drive.arguments import DEFAULT_PROBLEM, DEFAULT_SIZE, FLAGS
+from ptr.drive.keywords import ALIASES, OWN, VARIABLE
 from ptr.runtime.options import NESTED_PREFIXES, PUBLISHED, Options
 from ptr.runtime.thresholds import Thresholds
 
@@ -18,10 +19,23 @@ usage: [mpiexec -n RANKS] python -m ptr.drive [PROBLEM] [FLAGS] [PETSc options]
 PROBLEM is one of these. Without one, ptr solves {DEFAULT_PROBLEM} at size {DEFAULT_SIZE}.
   NAME            A built-in problem, in any letter case: see --list.
   cutest:NAME     A CUTEst problem, such as cutest:HS71.
+  FILE.nl         A model that Pyomo, JuMP, AMPL or CasADi has written.
   FILE.py[:NAME]  A ptr.Model, a ptr.Problem, or a function that returns one."""
 _ENDING = """\
 Other PETSc options work too, such as -options_file FILE, -options_left and -log_view.
 Exit status: 0 converged, 1 any other status, 2 wrong usage or input."""
+_PROGRAM = f"""\
+usage: ptr STUB [-AMPL] [KEYWORD=VALUE ...]
+
+Solves STUB.nl, as a solver for AMPL, Pyomo, JuMP or CasADi. Keywords may also stand in the
+environment variable {VARIABLE}. The flags of python -m ptr.drive may follow STUB.
+
+  -AMPL   Write STUB.sol, and exit with 0 however the solve ends.
+  -s      Write STUB.sol.
+  -oFILE  Write the solution to FILE.
+  -=      List the keywords.
+  -v      Print the version.
+  -?      Print this help."""
 _PAGE = """\
 # Options
 
@@ -54,11 +68,7 @@ def version() -> str:
 
 def usage() -> str:
     flags = {f"{name} {f.metadata['value']}": f.metadata["help"] for name, f in FLAGS.items()}
-    options = {
-        f"-ptr_{option.name} {_shown(option.default)}": option.metadata["help"]
-        + (f" One of: {_values(option)}." if option.metadata["choices"] else "")
-        for option in fields(Options)
-    }
+    options = {f"-ptr_{one.name} {_shown(one.default)}": _help(one) for one in fields(Options)}
     prefixes = {f"-ptr_{prefix}": text for prefix, text in NESTED_PREFIXES.items()}
     sections = [
         _section("Flags:", flags),
@@ -66,6 +76,23 @@ def usage() -> str:
         _section("Prefixes for KSP and PC options, as in -ptr_state_pc_type gamg:", prefixes),
     ]
     return "\n\n".join([_USAGE, *sections, _ENDING])
+
+
+def program_usage() -> str:
+    return _PROGRAM
+
+
+def program_keywords() -> str:
+    keywords = {option.name: _help(option) for option in fields(Options)} | OWN
+    keywords |= {alias: f"The same as {name}." for alias, name in ALIASES.items()}
+    prefixes = "Prefixes for KSP and PC options, as in state_pc_type=gamg:"
+    listed = _section("Keywords:", dict(sorted(keywords.items())))
+    return f"{listed}\n\n{_section(prefixes, NESTED_PREFIXES)}"
+
+
+def _help(option: "Field[Any]") -> str:
+    choices = f" One of: {_values(option)}." if option.metadata["choices"] else ""
+    return option.metadata["help"] + choices
 
 
 def options_page() -> str:

@@ -23,11 +23,12 @@ def _suffix(name: str) -> str:
 def check_paths(request: Request, comm: MPI.Intracomm) -> None:
     """Collective."""
     for name in request.output:
-        _check_suffix("--output", name, tuple(formats.WRITERS))
+        _check_suffix("--output", name, (*formats.WRITERS, *[".sol"] * request.is_nl))
     if request.plot:
         _check_suffix("--plot", request.plot, plot.SUFFIXES)
         plot.check_available()
     small = [name for name in (request.json, request.history, request.plot) if name]
+    small += request.solutions
     _check_distinct(request, small)
     for name in (*request.output, *small):
         files.check(name, comm, shared=name in request.output)
@@ -42,6 +43,7 @@ def _check_distinct(request: Request, small: list[str]) -> None:
     """--output may replace the start, as a better one. Nothing else may replace an input."""
     pairs = zip(request.petsc, request.petsc[1:], strict=False)
     inputs = [source.split(request.problem)[0], request.checkpoint, request.restart]
+    inputs += [request.problem] * request.is_nl
     inputs += [value for option, value in pairs if option.startswith("-options_file")]
     taken = {os.path.realpath(name) for name in inputs if name}
     for name in (*request.output, None, *small):
@@ -63,7 +65,12 @@ def check_layout(request: Request, layout: Layout) -> None:
 
 
 def write_all(
-    request: Request, record: dict[str, Any], result: Result, layout: Layout, comm: MPI.Intracomm
+    request: Request,
+    record: dict[str, Any],
+    result: Result,
+    layout: Layout,
+    stated: Any,
+    comm: MPI.Intracomm,
 ) -> bool:
     """Tries every file, whatever happens to the others. True if all were written. Collective."""
 
@@ -75,6 +82,12 @@ def write_all(
         with layout.in_file_order(result.x) as x, files.replacing(name, comm) as draft:
             formats.WRITERS[_suffix(name)](draft, x, layout.fields)
 
+    def answer(name: str) -> None:
+        from ptr.interfaces.ampl.solution import solution_text
+
+        text = solution_text(stated, result, coded=request.coded)
+        small(name, lambda: text)
+
     def picture(name: str) -> None:
         with layout.in_file_order(result.x) as x:
             samples = plot.sample(x, layout.fields)
@@ -83,6 +96,7 @@ def write_all(
 
     # The most valuable first, in case a scheduler's patience runs out.
     jobs: list[tuple[str | None, Callable[[str], None]]] = [
+        *((name, answer) for name in request.solutions),
         *((name, solution) for name in request.output),
         (request.json, partial(small, content=lambda: report.as_json(record))),
         (request.history, partial(small, content=lambda: report.as_csv(result.history))),

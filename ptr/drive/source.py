@@ -30,13 +30,36 @@ def split(spec: str) -> tuple[str, str]:
 
 
 def title(spec: str) -> str:
-    if split(spec)[0]:
+    if split(spec)[0] or spec.lower().endswith(".nl"):
         return spec
     return _CUTEST + spec[len(_CUTEST) :].upper() if _is_cutest(spec) else spec.upper()
 
 
 def _is_cutest(spec: str) -> bool:
     return spec.lower().startswith(_CUTEST)
+
+
+def nl_reader(path: str, objective: str | None, comm: MPI.Intracomm) -> Callable[[], Any]:
+    """As `builder`. The objectives are counted from 1, as in AMPL."""
+    read = ptr.read_nl
+    if objective is None:
+        return lambda: read(path, comm)
+    if not objective.isdecimal():
+        raise InputError(f"the objective's number must be 0, 1, 2 and so on, not {objective!r}")
+    number = int(objective)
+
+    def read_chosen() -> Any:
+        try:
+            return read(path, comm, objective=number - 1 if number else None)
+        except InputError:  # its message would count from 0
+            if (
+                number > 1
+                and (count := read(path, comm, objective=None).header.objectives) < number
+            ):
+                raise InputError(f"{path} has no objective {number}, only {count}") from None
+            raise
+
+    return read_chosen
 
 
 def builder(spec: str, size: int | None, comm: MPI.Intracomm) -> Callable[[], Any]:
@@ -52,7 +75,7 @@ def builder(spec: str, size: int | None, comm: MPI.Intracomm) -> Callable[[], An
     if path:
         return lambda: _from_file(path, name, size)
     if os.sep in spec or "." in spec:
-        raise InputError(f"{spec} is neither a built-in problem nor FILE.py[:NAME]")
+        raise InputError(f"{spec} is neither a built-in problem nor FILE.py[:NAME] nor FILE.nl")
     return lambda: problems.build(spec, size, comm)
 
 
@@ -86,7 +109,8 @@ def _run(path: str) -> ModuleType:
 
 
 def _is_problem(thing: Any) -> bool:
-    return isinstance(thing, ptr.Problem | ptr.Model | ptr.SnesProblem | ptr.UflProblem)
+    kinds = ptr.Problem, ptr.Model, ptr.SnesProblem, ptr.UflProblem, ptr.NlModel
+    return isinstance(thing, kinds)
 
 
 def _default_name(path: str, names: dict[str, Any], size: int | None) -> str:

@@ -52,11 +52,11 @@ EXAMPLES = [
 
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("page", EXAMPLES, ids=name_of)
-def test_examples_run(page, ranks, launch, tmp_path):
+def test_examples_run(page, ranks, launch, tmp_path, ptr_on_path):
     script = tmp_path / f"page_{page.stem}.py"
     script.write_text(program(page.read_text()))
     # Through mpi4py, an exception on one rank aborts the job instead of hanging it.
-    run = launch(ranks, "-m", "mpi4py", script, cwd=tmp_path)
+    run = launch(ranks, "-m", "mpi4py", script, cwd=tmp_path, env=ptr_on_path)
     assert run.returncode == 0, run.stdout + run.stderr
 
 
