@@ -135,7 +135,13 @@ class ScalarShare:
         chosen = np.flatnonzero(own)
         chosen = chosen[np.argsort(rows[chosen], kind="stable")]
         box = Map.identity((len(chosen),))
-        leaves = [self._leaf(numbers[leaf[chosen]]) for leaf in shape.leaves]
+        # A variable that all share, as the parameters of a fit, needs one entry in each matrix.
+        leaves = [
+            Leaf(self.variable, Map(box.shape, (Line(int(numbers[leaf[0]])),)))
+            if (leaf == leaf[0]).all()
+            else self._leaf(numbers[leaf[chosen]])
+            for leaf in shape.leaves
+        ]
         data = [
             (Constant(values[chosen]), box)
             if len(values) == len(own)
