@@ -15,6 +15,7 @@ from cython.cimports.ptr.kernels.scalar_graph import Builder, Ints, Op, Reals
 
 from ptr.kernels.scalar_graph import grown
 
+ENDS_TOO_SOON = "the file ends too soon"
 # How an operator takes its arguments, where that is not a fixed number of them.
 UNKNOWN, LIST, PIECES = 0, -1, -2
 _LIST = cython.declare(cython.int, LIST)
@@ -54,9 +55,7 @@ class _Scanner:
 
     @cython.cfunc
     def fail(self, fault: str) -> cython.int:
-        raise MalformedError(
-            "the file ends too soon" if self.at >= self.size else fault, self.token
-        )
+        raise MalformedError(ENDS_TOO_SOON if self.at >= self.size else fault, self.token)
 
     @cython.cfunc
     @cython.exceptval(check=False)

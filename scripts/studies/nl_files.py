@@ -119,7 +119,9 @@ def main() -> None:
     files = [
         file
         for path in given.paths
-        for file in (sorted([*path.glob("*.nl"), *path.glob("*.nl.xz")]) if path.is_dir() else [path])
+        for file in (
+            sorted([*path.glob("*.nl"), *path.glob("*.nl.xz")]) if path.is_dir() else [path]
+        )
     ]
     if not files or not all(file.is_file() for file in files):
         parser.error("found no such .nl files")

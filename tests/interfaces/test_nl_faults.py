@@ -68,6 +68,7 @@ def test_a_fault_is_named_with_its_line(old, new, message, shared_path):
         (replace(SAMPLE, bounds={2: (2, 1)}).data(), "c has bounds that no number satisfies"),
         (SAMPLE.data(">")[:-3], f"offset {len(SAMPLE.data('>')) - 8}: the file ends too soon"),
         (gzip.compress(SAMPLE.data(), mtime=0), "compressed"),
+        (SAMPLE.data()[:-2], "last line has no line end"),
         (b"", "empty"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -205,6 +205,23 @@ def test_a_fixed_variable_keeps_its_place_and_has_a_multiplier(shared_path):
         assert gather(result.bound_multipliers) == pytest.approx([-4, 2], abs=1e-4)
 
 
+def test_a_fixed_variable_may_sit_where_a_slope_is_undefined(shared_path):
+    """A tank that starts empty."""
+    rows = [[(ADD, (SQRT, "v0"), (POW, "v2", 2)), {1: -1}]]
+    nl = Nl([1, 0, 1], rows, [(POW, "v1", 2)], bounds={0: (0, 0), 2: (3, 3)})
+    with ptr.solve(ptr.read_nl(nl.write(shared_path / "tank.nl"))) as result:
+        assert gather(result.x) == pytest.approx([0, 9, 3])
+        assert gather(result.bound_multipliers)[2] == pytest.approx(-108)
+
+
+def test_a_checkpoint_goes_on_with_fewer_ranks(shared_path, either_way):
+    path, folder = hs71().write(shared_path / "hs71.nl"), shared_path / "saved"
+    with ptr.solve(ptr.read_nl(path), max_it=3, checkpoint=folder) as stopped:
+        assert stopped.status == "iteration_limit"
+    with ptr.solve(ptr.read_nl(path, MPI.COMM_SELF), restart=folder) as result:
+        assert result.success and result.objective == pytest.approx(17.0140173)
+
+
 @pytest.mark.parametrize("order", [None, ">"])
 def test_suffixes_and_the_multipliers_starts(order, shared_path):
     suffixes = [(4, "scaling_factor", {1: 0.25}), (5, "scaling_factor", {0: 0.1}), (0, "n", {3: 7})]

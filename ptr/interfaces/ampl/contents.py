@@ -10,7 +10,7 @@ import numpy as np
 from ptr.interfaces.ampl import operators
 from ptr.interfaces.ampl.header import as_written, is_binary, read_header
 from ptr.interfaces.ampl.names import read_names
-from ptr.kernels.nl_segments import MalformedError, Segments, UnsupportedError
+from ptr.kernels.nl_segments import ENDS_TOO_SOON, MalformedError, Segments, UnsupportedError
 from ptr.kernels.scalar_graph import Op
 from ptr.modelling.declarations import check_limits
 from ptr.modelling.scalars.whole import Statement
@@ -61,6 +61,8 @@ class Contents:
         return self.row_names[k] if self.row_names else f"c[{k}]"
 
     def _fail(self, fault: str, offset: int) -> NoReturn:
+        if fault == ENDS_TOO_SOON and not (is_binary(self._data) or self._data.endswith(b"\n")):
+            fault += ". Its last line has no line end"
         line = 1 + self._data.count(b"\n", 0, offset)
         where = f"offset {offset}" if is_binary(self._data) else f"line {line}"
         raise InputError(f"{self.path}, {where}: {fault}") from None

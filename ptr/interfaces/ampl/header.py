@@ -4,7 +4,7 @@ import codecs
 import sys
 from dataclasses import dataclass
 
-from ptr.kernels.nl_segments import MalformedError
+from ptr.kernels.nl_segments import ENDS_TOO_SOON, MalformedError
 
 _FEWEST_FIELDS = (3, 2, 2, 2, 2, 2, 2, 2, 5)  # on each line after the first
 _LONGEST_FIELD = 30  # characters
@@ -64,7 +64,8 @@ def read_header(data: bytes) -> Header:
         offsets.append(at)
         fields, at = _line(data, at)
         if len(fields) < fewest or not all(map(_is_count, fields)):
-            raise MalformedError(f"expected {fewest} counts or more in the header", offsets[-1])
+            found = b" ".join(fields)[: 2 * _LONGEST_FIELD].decode(errors="replace")
+            raise MalformedError(f"expected {fewest} counts or more: got {found!a}", offsets[-1])
         lines.append([*map(int, fields), 0, 0, 0])  # older files have fewer fields
     sizes, _, _, nonlinear, kinds, discrete, nonzeros, _, defined = lines
     # Every item takes a byte or more, so this also bounds the memory that a count can claim.
@@ -92,7 +93,7 @@ def read_header(data: bytes) -> Header:
 def _line(data: bytes, at: int) -> tuple[list[bytes], int]:
     """Its fields, and where the next begins."""
     if (end := data.find(b"\n", at)) < 0:
-        raise MalformedError("the file ends too soon", at)
+        raise MalformedError(ENDS_TOO_SOON, at)
     return data[at:end].partition(b"#")[0].split(), end + 1
 
 

@@ -17,6 +17,7 @@ from ptr.modelling.language.nodes import Variable
 from ptr.modelling.model import checked_comm
 from ptr.modelling.scalars.problem import ScalarProblem, UserView
 from ptr.modelling.scalars.shares import ScalarShare
+from ptr.modelling.scalars.singular import without_singular_parts
 from ptr.modelling.splitting.layout import Layout
 from ptr.modelling.splitting.partition import Box
 from ptr.modelling.splitting.rows import RowPart, Rows
@@ -76,7 +77,8 @@ class NlModel:
             contents = Contents(self.path)
             self.header = contents.header
             self.objective = _checked_objective(objective, self.header.objectives)
-            statement, duals = contents.statement(self.objective), contents.multipliers()
+            statement = without_singular_parts(contents.statement(self.objective))
+            duals = contents.multipliers()
             names = contents.variable_names, contents.row_names
         if len(set(comm.allgather((contents.checksum, self.objective)))) > 1:
             raise InputError(f"the ranks read different problems from {self.path}")

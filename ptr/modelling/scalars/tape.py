@@ -32,7 +32,7 @@ def _kernel(function: Any, constant: tuple[bool, ...]) -> Kernel:
 
 
 @dataclass(frozen=True, eq=False)
-class _Calls:
+class Calls:
     """The nodes of one function whose numbers stand in the same places.
 
     Attributes:
@@ -49,8 +49,8 @@ class _Calls:
         return list(function(weight, *values[self.arguments], *self.data))
 
 
-def _calls(graph: ScalarGraph, functions: Functions) -> list[_Calls]:
-    found, called = [], np.flatnonzero(graph.ops > Op.LINEAR)
+def calls_of(graph: ScalarGraph, functions: Functions, among: Array) -> list[Calls]:
+    found, called = [], among[graph.ops[among] > Op.LINEAR]
     for nodes in (called[run] for run in runs(graph.ops[called])):
         every = arguments_of(graph, nodes)
         numbers, kinds = graph.ops[every] == Op.NUMBER, np.zeros(len(nodes), dtype=np.intp)
@@ -61,7 +61,7 @@ def _calls(graph: ScalarGraph, functions: Functions) -> list[_Calls]:
             function = _kernel(functions[graph.ops[own[0]]], tuple(constant.tolist()))
             edges = graph.starts[own] + np.flatnonzero(~constant)[:, None]
             data = graph.values[arguments[constant]]
-            found.append(_Calls(function, own, edges, arguments[~constant].astype(np.intp), data))
+            found.append(Calls(function, own, edges, arguments[~constant].astype(np.intp), data))
     return found
 
 
@@ -94,7 +94,7 @@ class Tape:
         self.slope_elements, self._slope_places = entries(firsts, self._roots)
         self.slope_inputs = lists[self._slope_places]
         self._schedule = Schedule(graph, functions, np.arange(graph.inputs, count))
-        self._calls = _calls(graph, functions)
+        self._calls = calls_of(graph, functions, np.arange(count))
         self._values, self._gradients = np.zeros(count), np.zeros(len(lists))
         self._partials, choosing = graph.weights.copy(), np.zeros(count, dtype=bool)
         for calls in self._calls:
@@ -107,7 +107,7 @@ class Tape:
         self._point: bytes | None = None
         self._differentiated = False
 
-    def _store(self, calls: _Calls, places: list[int], slopes: Any) -> None:
+    def _store(self, calls: Calls, places: list[int], slopes: Any) -> None:
         for k, slope in zip(places, calls.run(slopes, self._values), strict=True):
             self._partials[calls.edges[k]] = slope
 
