@@ -85,12 +85,15 @@ class TypicalSizes(Owner):
         if self._lacks_diagonal and anywhere(self._comm, self.at(point.x) > self.nearby(point.x)):
             bend, most = self._near_stationary(point, start, jacobian)
             self._choose(point, start, jacobian, bend, most)
+        least = bend
         for _ in range(_EQUILIBRATIONS if self._may_probe_objective else 0):
             before = np.array(self.variables.array_r)
             if not anywhere(self._comm, before > _SETTLED * start):
                 break
             x = self._displaced(point.x, before)
-            bend = _rate(gradient_change(self._user, point, x), x - point.x.array_r)
+            bend = np.maximum(
+                least, _rate(gradient_change(self._user, point, x), x - point.x.array_r)
+            )
             self._choose(point, start, jacobian, bend, most)
             if not anywhere(self._comm, before > _SETTLED * self.variables.array_r):
                 break
@@ -141,11 +144,12 @@ class TypicalSizes(Owner):
     @property
     def _lacks_diagonal(self) -> bool:
         """Whether curvature must come from differences. A large problem does without."""
-        return not (self._large or self._has_diagonal or self._user.value_noise()[0])
+        return not (self._large or self._has_diagonal)
 
     @property
     def _may_probe_objective(self) -> bool:
-        return self._lacks_diagonal and not self._user.constant_objective
+        user = self._user
+        return self._lacks_diagonal and not (user.constant_objective or user.value_noise()[0])
 
     def _near_stationary(
         self, point: Point, start: Array, jacobian: Magnitudes

@@ -1,27 +1,17 @@
 """The second-order check, which keeps every method from stopping at a saddle."""
 
-import math
-
-import numpy as np
 from petsc4py import PETSc
 
 from ptr.globalisation.radius import first_radius
-from ptr.hessians.choice import make_hessian
-from ptr.linalg.selection import Fallbacks
 from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Point
-from ptr.model.reformulations.frozen import Frozen
-from ptr.model.reformulations.scaling import Scaling
 from ptr.model.reformulations.standard import StandardForm
 from ptr.model.sizes import TypicalSizes
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, dots
 from ptr.solver.best import Best
-from ptr.steps.negative_curvature import Coordinates, negative_curvature
+from ptr.solver.tangent import TangentModel
 
-_CUSP = 1e3  # times the gradient: such multipliers mark a cusp, which may open on its other side
-_EXACT_NOISE, _DIFFERENCE_NOISE = 1e-6, 100  # of a product, and a factor on that of differences
-_NO_FORCE, _INACTIVE = 1e-4, 1e-3  # a bound's multiplier relative to the gradient, and its distance
 _CUT, _CUTS = 0.03, (1, 2, 3)  # the lengths to try, as powers of this times the first radius
 _OUTSIDE = 1e-3  # of the length: a step that the bounds cut by more is not along the direction
 _SUFFICIENT, _MEASURABLE = 0.1, 1e-9  # the least fall: of the curvature's promise, and of |f|
@@ -85,55 +75,12 @@ def leave_saddle(
     With `suspects`, the search is made only if the Hessian curves down on those variables alone,
     which takes no linear solve to tell.
     """
-    with Owner() as owner:
-        scaling = owner.keep(Scaling(user, point, sizes, functions=False))
-        nlp = owner.keep(StandardForm(scaling))
-        here = nlp.adopt(scaling.adopt(point, owner), owner)
-        mask, direction, work = (owner.new_vector(nlp.variables) for _ in range(3))
-        nlp.lagrangian_gradient(here, y, work)
-        size = here.g.norm(PETSc.NormType.INFINITY)
-        cusp = work.norm(PETSc.NormType.INFINITY) > _CUSP * size
-        mask.array[:] = 1.0 if cusp else _free(nlp, here, work, size)
-        if not anywhere(user.run.comm, mask.array_r):
+    with TangentModel(user, sizes, point, y) as model:
+        direction = model.new_vector(model.nlp.variables)
+        if not model.movable or not (suspects is None or model.curves_down(suspects, direction)):
             return False
-        kind = "exact" if user.exact else "differences"
-        curvature = owner.keep(make_hessian(kind, nlp, user, sizes)).at(here, y)
-
-        noise = (
-            _EXACT_NOISE
-            if user.exact
-            else _DIFFERENCE_NOISE * math.sqrt(user.problem.derivative_error)
-        )
-
-        def product(v: PETSc.Vec, result: PETSc.Vec) -> None:
-            work.pointwiseMult(mask, v)
-            curvature.mult(work, result)
-            result.pointwiseMult(mask, result)
-
-        if suspects is not None:
-            chosen = owner.new_vector(user.variables)
-            chosen.array[:] = suspects
-            nlp.join(chosen, owner.new_vector(user.rows), work)
-            among = Coordinates(work.array_r * mask.array_r)
-            if negative_curvature(nlp, product, among, noise, direction) >= 0:
-                return False
-        held = anywhere(user.run.comm, mask.array_r == 0)
-        problem = owner.keep(Frozen(nlp, mask)) if held else nlp
-        space = owner.keep(Fallbacks(problem, automatic=True))
-        space.prepare(problem.jacobian)
-        bend = negative_curvature(nlp, product, space, noise, direction)
-        direction.pointwiseMult(mask, direction)
-        direction.scale(-1.0 if direction.dot(here.g) > 0 else 1.0)
-        return bend < 0 and _descend(nlp, here, y, direction, bend, out)
-
-
-def _free(nlp: StandardForm, point: Point, gradient: PETSc.Vec, size: float) -> Array:
-    """All but the variables that a bound multiplier holds."""
-    if nlp.bounds is None:
-        return np.ones(point.x.getLocalSize())
-    x, pull = point.x.array_r, gradient.array_r
-    distance = np.where(pull > 0, x - nlp.bounds.lower, nlp.bounds.upper - x)
-    return np.asarray((np.abs(pull) <= _NO_FORCE * size) | (distance > _INACTIVE))
+        bend = model.negative_curvature(direction)
+        return bend < 0 and _descend(model.nlp, model.here, y, direction, bend, out)
 
 
 def _descend(

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ptr.linalg.backends.mumps import MumpsFailure
 from ptr.model.evaluator import Evaluator
 from ptr.model.magnitudes import Magnitudes
 from ptr.model.nlp import Box, Point
@@ -28,6 +29,7 @@ from ptr.solver.feasibility import (
     rough_share,
     scaled_tolerance,
 )
+from ptr.solver.tangent import TangentModel
 
 _NEAR = 0.1  # of a variable's size: a bound that is further away has no multiplier
 _GAP_SHARE = 0.1  # of the tolerance: it gives about six digits of the objective
@@ -39,6 +41,8 @@ _FALLEN = 1e-9  # of the objective's size: below that, the gradient has vanished
 _NEAR_ROUNDING = 1e3 * EPSILON  # of the gradient's scale
 _LEFT_BEHIND = 1e8  # a fall by which half of the digits of the old scales say nothing
 _UNBALANCED = 1e-3  # of an entry's terms: a residual above it owes nothing to their cancelling
+_LEADING = 1e-3  # of |f|: a residual above it could still change the leading digits of f
+_BLURRED = 1e4 * EPSILON**2  # of the curvature: what x's own rounding error adds to f, with room
 _CARRIED = 100  # rows that grow this much with one variable were too small for the others as well
 _MOST_GROWTH = 1e12  # of a size, where the gradient's change is too small to measure
 _AMPLIFICATION = 100  # the most by which multipliers may magnify the derivatives' own error
@@ -130,10 +134,32 @@ class StoppingTest(Owner):
         self._sizes.estimate(point)
         self.scales = Scales(objective=self.scales.objective)
         verdict = self._judge(point, afresh=True)[0]
-        resizable = self._scaled and not self._user.constant_objective
-        if verdict.converged and resizable and self._resize(point):
-            return self._judge(point, afresh=True)[0]
+        has_slope = self._scaled and not self._user.constant_objective
+        if verdict.converged and has_slope and self._resize(point):
+            verdict = self._judge(point, afresh=True)[0]
+        if verdict.converged and has_slope:
+            return replace(verdict, stationarity=self._along_valleys(point, verdict))
         return verdict
+
+    def _along_valleys(self, point: Point, verdict: Verdict) -> float:
+        """The stationarity, or the Newton decrement as a multiple of the tolerance if that is more.
+
+        The floor of a narrow valley may slope, though its walls make the residual look negligible.
+        """
+        allowed = max(verdict.gap / _GAP_SHARE, _BLURRED * self.scales.curvature)
+        if abs(point.f) <= allowed:
+            return verdict.stationarity
+        sizes, residual = self._sizes.variables.array_r, self._residual.array_r
+        own, error = self._errors(point, sizes)
+        left = _beyond(np.abs(residual) * sizes, error, own)
+        if sums(self._comm, [left.sum()])[0] <= max(_LEADING * abs(point.f), allowed):
+            return verdict.stationarity
+        try:
+            with TangentModel(self._user, self._sizes, point, self.y) as model:
+                gain = model.newton_gain(np.copysign(left, residual)) if model.movable else 0.0
+        except MumpsFailure:
+            return math.inf
+        return max(verdict.stationarity, ratio(gain, allowed))
 
     def _judge(self, point: Point, *, afresh: bool) -> tuple[Verdict, bool]:
         """Also tells whether judging afresh is worth its cost."""
@@ -252,7 +278,7 @@ class StoppingTest(Owner):
         probe = _ROUGH_PROBE if self._user.value_noise()[0] else _PROBE
         x = (1 - probe) * point.x.array_r + probe * extent(point, self._sizes)
         change = sums(self._comm, [gradient_change(self._user, point, x) @ sizes])[0] / probe
-        share = max(VANISHING * rough_share(self._user.n), _FALLEN)
+        share = max(rough_share(self._user.n), _FALLEN)
         return max(float(change) if math.isfinite(change) else 0.0, share * self._sizes.objective)
 
     def _resize(self, point: Point) -> bool:

@@ -95,6 +95,17 @@ def test_a_quartic_from_afar(far):
     assert outcome.success and outcome.x == pytest.approx([0, 5], abs=1e-5)
 
 
+@pytest.mark.parametrize(("far", "factor"), [(1e6, 1), (1e8, 1), (100, 1e-12)])
+def test_the_floor_of_a_narrow_valley_is_no_solution(far, factor):
+    whole = formulas("100*(x2 - x1**2)**2 + (1 - x1)**2", (), (far, far**2)).scaled(factor)
+    assert not solved(whole, max_it=3).success
+
+
+def test_a_solution_that_rounding_blurs_still_passes():
+    outcome = solved(formulas("(x1 - 1e9)**2 + 2*(x1 - 1e9 - 1)**2 + (x2 - x1/3)**2", (), (0, 0)))
+    assert outcome.success and outcome.x[0] - 1e9 == pytest.approx(2 / 3, abs=1e-3)
+
+
 @pytest.mark.slow
 def test_a_row_whose_square_overflows_at_the_start():
     """A diode behind a resistor, started at the supply's voltage."""
