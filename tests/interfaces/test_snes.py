@@ -127,6 +127,7 @@ SCHUR = SPLIT | {"pc_fieldsplit_type": "schur", "ksp_type": "fgmres"}
     ],
     ids=["multigrid", "multigrid-wind", "fieldsplit-wind-bound", "schur", "galerkin-wind"],
 )
+@pytest.mark.slow
 def test_the_codes_own_ksp_finds_the_optimum(wind, settings, upper):
     objective, control = optimum(wind, upper)
     with Code(wind) as code, defaults("code_", settings):

@@ -444,6 +444,7 @@ def test_the_program_can_stop_the_solve(program, setter, reason):
     assert (program.reason, program.tao.its) == (reason, 5)
 
 
+@pytest.mark.slow
 def test_infeasible(program):
     program.constrain("Equality", lambda x: sphere(x) + 3, sphere_jacobian)
     program.solve()

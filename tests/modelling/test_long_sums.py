@@ -85,6 +85,7 @@ def assembled(m, x):
         *(running_sum, product, assembled),
     ],
 )
+@pytest.mark.slow
 def test_it_reaches_the_derived_solution_and_shows_nothing_else(state):
     model, sizes = ptr.Model(), set()
     x = model.variables(N, start=1.0)

@@ -42,6 +42,7 @@ def test_complementarity_rows(pairs):
         assert result.success and result.objective == pytest.approx(pairs / 4, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_ball_that_bounces_by_complementarity():
     """It falls onto a floor without rebound. A simulation of the same scheme gives its path."""
     steps, h, model = 30, 0.05, ptr.Model()

@@ -1,9 +1,9 @@
 """Which tests a job runs: by their kind, by the number of ranks, and by tier.
 
 The quick tier leaves out the tests marked `slow`, and those that start jobs through `launch` unless
-they are marked `quick`. On one rank it runs all the others. On several it runs one case of each
-test function, and the functions take turns between even and odd numbers of ranks. The slow tier is
-exactly the rest.
+they are marked `quick`. It runs all other serial tests. Of each `mpi` test function it runs a few
+cases on one rank, and one case on several, where the functions take turns between even and odd
+numbers of ranks. The slow tier is exactly the rest.
 """
 
 import zlib
@@ -13,6 +13,7 @@ import pytest
 from mpi4py import MPI
 
 RANKS = MPI.COMM_WORLD.size
+CASES_ON_ONE_RANK = 4  # all of them would take twice as long
 
 
 def pytest_addoption(parser):
@@ -41,13 +42,14 @@ def is_slow(item):
 def quick_tier(everything, runnable):
     """Of the items that this job can run. Turns are counted in all, so that jobs agree on them."""
     fast = [item for item in runnable if not is_slow(item)]
-    if RANKS == 1:
-        return set(fast)
     cases = defaultdict(list)
-    for item in fast:
+    for item in sorted(fast, key=lot):
         cases[item.parent, item.originalname].append(item)
+    if RANKS == 1:
+        serial = {item for item in fast if not item.get_closest_marker("mpi")}
+        return serial.union(*(some[:CASES_ON_ONE_RANK] for some in cases.values()))
     functions = dict.fromkeys((item.parent, item.originalname) for item in everything)
-    return {min(cases[key], key=lot) for key in list(functions)[RANKS % 2 :: 2] if key in cases}
+    return {cases[key][0] for key in list(functions)[RANKS % 2 :: 2] if key in cases}
 
 
 @pytest.hookimpl(tryfirst=True)  # before -k and -m, which must not move a test to the other tier
