@@ -1,7 +1,7 @@
 """The best point that a solve has seen."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
@@ -66,7 +66,7 @@ class Best(Owner):
 
     def doubt(self) -> None:
         """Says that the objective curves down from it."""
-        self.rank.saddle = True
+        self.rank = replace(self.rank, saddle=True)
 
     def forget(self) -> None:
         self.rank = _Rank()

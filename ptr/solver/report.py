@@ -34,8 +34,8 @@ def conclude(supervisor: Supervisor, status: Status, history: list[Progress]) ->
     with Owner() as owner:
         if not (best.is_current or status is Status.UNBOUNDED):
             if status is not Status.CONVERGED and not best.x.equal(point.x):
-                last = _result(supervisor, status, point, verdict, history)
-                last.method, last.backend = phase.attempt.method, phase.method.backend
+                found_by = phase.attempt.method, phase.method.backend
+                last = _result(supervisor, status, point, verdict, history, found_by)
             point = best.differentiated(owner)
             best.y.copy(test.y)
             verdict = test.judge_afresh(point)
@@ -49,10 +49,8 @@ def conclude(supervisor: Supervisor, status: Status, history: list[Progress]) ->
                 f" checkpoint hold, has the objective {last.objective:.9g} at a violation of"
                 f" {last.constraint_violation:.2g}"
             )
-        result = _result(supervisor, status, point, verdict, history, last)
-    if last is not None:
-        last.notes = result.notes
-    return result
+        found_by = best.rank.method, best.rank.backend
+        return _result(supervisor, status, point, verdict, history, found_by, last)
 
 
 def _result(
@@ -61,9 +59,10 @@ def _result(
     point: Point,
     verdict: Verdict,
     history: list[Progress],
+    found_by: tuple[str, str],
     last: Result | None = None,
 ) -> Result:
-    """For the point last judged."""
+    """For the point last judged. `found_by` is its method and back end."""
     run, user, test = supervisor.run, supervisor.user, supervisor.test
     worst = [] if verdict.feasible else _most_violated(supervisor, point)
     names = ", ".join(f"{name} by {amount:.3g}" for name, amount in worst)
@@ -74,8 +73,8 @@ def _result(
     return Result(
         status=status,
         message=message + f" Most violated: {names}." * (status is Status.INFEASIBLE),
-        method=supervisor.best.rank.method,
-        backend=supervisor.best.rank.backend,
+        method=found_by[0],
+        backend=found_by[1],
         notes=list(run.notes),
         x=user.problem._exported(point.x),
         multipliers=user.problem._exported(test.y, rows=True),
