@@ -57,6 +57,10 @@ class Box:
     def clip(self, values: Array) -> Array:
         return np.asarray(np.clip(values, self.lower, self.upper))
 
+    def room(self, values: Array, directions: Array) -> Array:
+        """The distance to the limit that each direction's sign points at."""
+        return np.maximum(np.where(directions > 0, self.upper - values, values - self.lower), 0.0)
+
     def inside(self, values: Array, push: float, sizes: Array | float = 1.0) -> Array:
         """Clips to a margin of `push` times the larger of size and limit, or times the width."""
         width = self.upper - self.lower

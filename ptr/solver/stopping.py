@@ -13,23 +13,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ptr.linalg.backends.mumps import MumpsFailure
 from ptr.model.evaluator import Evaluator
 from ptr.model.magnitudes import Magnitudes
-from ptr.model.nlp import Box, Point
-from ptr.model.probes import gradient_change, row_change
+from ptr.model.nlp import Point
+from ptr.model.probes import gradient_change
 from ptr.model.sizes import TypicalSizes
 from ptr.model.vanishing import VANISHING
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
-from ptr.runtime.vectors import EPSILON, ROUNDING, Array, anywhere, maxima, ratio, scramble, sums
+from ptr.runtime.vectors import EPSILON, ROUNDING, Array, maxima, ratio, sums
 from ptr.solver.feasibility import (
     FeasibilityTest,
     extent,
     rough_share,
     scaled_tolerance,
 )
-from ptr.solver.tangent import TangentModel
+from ptr.solver.scrutiny import enlarge_sizes, gain_along_valleys
 
 _NEAR = 0.1  # of a variable's size: a bound that is further away has no multiplier
 _GAP_SHARE = 0.1  # of the tolerance: it gives about six digits of the objective
@@ -41,10 +40,7 @@ _FALLEN = 1e-9  # of the objective's size: below that, the gradient has vanished
 _NEAR_ROUNDING = 1e3 * EPSILON  # of the gradient's scale
 _LEFT_BEHIND = 1e8  # a fall by which half of the digits of the old scales say nothing
 _UNBALANCED = 1e-3  # of an entry's terms: a residual above it owes nothing to their cancelling
-_LEADING = 1e-3  # of |f|: a residual above it could still change the leading digits of f
 _BLURRED = 1e4 * EPSILON**2  # of the curvature: what x's own rounding error adds to f, with room
-_CARRIED = 100  # rows that grow this much with one variable were too small for the others as well
-_MOST_GROWTH = 1e12  # of a size, where the gradient's change is too small to measure
 _AMPLIFICATION = 100  # the most by which multipliers may magnify the derivatives' own error
 _LOOSEST = 1e-2  # the relative error of a gradient that still locates the solution
 
@@ -134,32 +130,23 @@ class StoppingTest(Owner):
         self._sizes.estimate(point)
         self.scales = Scales(objective=self.scales.objective)
         verdict = self._judge(point, afresh=True)[0]
-        has_slope = self._scaled and not self._user.constant_objective
-        if verdict.converged and has_slope and self._resize(point):
-            verdict = self._judge(point, afresh=True)[0]
-        if verdict.converged and has_slope:
-            return replace(verdict, stationarity=self._along_valleys(point, verdict))
+        if verdict.converged and self._scaled and not self._user.constant_objective:
+            return self._scrutinise(point, verdict)
         return verdict
 
-    def _along_valleys(self, point: Point, verdict: Verdict) -> float:
-        """The stationarity, or the Newton decrement as a multiple of the tolerance if that is more.
-
-        The floor of a narrow valley may slope, though its walls make the residual look negligible.
-        """
+    def _scrutinise(self, point: Point, verdict: Verdict) -> Verdict:
+        subject, size = (self._user, self._sizes, point, self.y), np.abs(self._residual.array_r)
+        blur = ROUNDING * self.scales.slope / self._sizes.at(point.x)
+        suspect = size > np.maximum(_UNBALANCED * self._terms, self._error + blur)
+        if enlarge_sizes(*subject, self._residual.array_r * suspect):
+            verdict = self._judge(point, afresh=True)[0]
+        if not verdict.converged:
+            return verdict
+        certain = np.array(self._residual.array_r)
+        certain -= np.clip(certain, -self._error, self._error)
         allowed = max(verdict.gap / _GAP_SHARE, _BLURRED * self.scales.curvature)
-        if abs(point.f) <= allowed:
-            return verdict.stationarity
-        sizes, residual = self._sizes.variables.array_r, self._residual.array_r
-        own, error = self._errors(point, sizes)
-        left = _beyond(np.abs(residual) * sizes, error, own)
-        if sums(self._comm, [left.sum()])[0] <= max(_LEADING * abs(point.f), allowed):
-            return verdict.stationarity
-        try:
-            with TangentModel(self._user, self._sizes, point, self.y) as model:
-                gain = model.newton_gain(np.copysign(left, residual)) if model.movable else 0.0
-        except MumpsFailure:
-            return math.inf
-        return max(verdict.stationarity, ratio(gain, allowed))
+        gain = ratio(gain_along_valleys(*subject, certain, allowed), allowed)
+        return replace(verdict, stationarity=max(verdict.stationarity, gain))
 
     def _judge(self, point: Point, *, afresh: bool) -> tuple[Verdict, bool]:
         """Also tells whether judging afresh is worth its cost."""
@@ -259,6 +246,7 @@ class StoppingTest(Owner):
     def _errors(self, point: Point, sizes: Array) -> tuple[Array, Array]:
         """The error in each entry of the gradient, and in that of the Lagrangian's gradient.
 
+        It keeps the latter and its terms, in the user's units, for a point that may pass.
         Rows that are dependent to within their error cancel any gradient, with huge multipliers.
         """
         user, y = self._user, np.abs(self.y.array_r)
@@ -271,7 +259,8 @@ class StoppingTest(Owner):
         error = relative * self._terms
         if noise is not None:
             own, error = own + noise.gradient, error + noise.gradient + noise.rows(self.y)
-        return np.multiply(own, sizes, out=own), np.multiply(error, sizes, out=error)
+        self._error = error
+        return np.multiply(own, sizes, out=own), error * sizes
 
     def _curvature(self, point: Point, sizes: Array) -> float:
         """The 1-norm of H x or, where that vanishes too, a share of the objective's size."""
@@ -280,42 +269,6 @@ class StoppingTest(Owner):
         change = sums(self._comm, [gradient_change(self._user, point, x) @ sizes])[0] / probe
         share = max(rough_share(self._user.n), _FALLEN)
         return max(float(change) if math.isfinite(change) else 0.0, share * self._sizes.objective)
-
-    def _resize(self, point: Point) -> bool:
-        """Enlarges sizes that the point shows to be too small, and tells whether there were any.
-
-        An entry of the residual whose terms do not cancel may pass only because its variable's size
-        was underestimated. If so, the gradient hardly changes over that size.
-        """
-        user, residual, sizes = self._user, self._residual.array_r, self._sizes.at(point.x)
-        error = self._errors(point, np.ones(()))[1] + ROUNDING * self.scales.slope / sizes
-        suspect = np.abs(residual) > np.maximum(_UNBALANCED * self._terms, error)
-        if not anywhere(self._comm, suspect):
-            return False
-        downhill = -np.sign(residual) * suspect
-        with Owner() as owner:  # equal steps would cancel in a difference operator
-            scramble(uneven := owner.new_vector(point.x))
-            step = _PROBE * self._sizes.nearby(point.x) * (1 + uneven.array_r / 2)
-        x = point.x.array_r + step * downhill
-        change, by_rows = gradient_change(user, point, x), self._reach_in_rows()
-        reach = step * np.abs(residual) / (change + row_change(user, point, x, self.y))
-        reach = np.minimum(reach, np.where(change > 0, np.inf, by_rows))
-        reach = np.minimum(reach, _MOST_GROWTH * sizes)
-        if user.bounds is not None:
-            reach = np.minimum(reach, _distance(user.bounds, point.x.array_r, downhill))
-        larger = suspect & (reach > 2 * sizes)
-        if not anywhere(self._comm, larger):
-            return False
-        self._sizes.enlarge(np.where(larger, reach, 0.0))
-        self._sizes.include_rows(point)
-        carried = self._reach_in_rows()
-        self._sizes.enlarge(np.where(carried > _CARRIED * by_rows, carried, 0.0))
-        return True
-
-    def _reach_in_rows(self) -> Array:
-        """The change in each variable that alters one of its rows by that row's size."""
-        with Magnitudes(self._user.jacobian) as jacobian:
-            return 1 / jacobian.leading(1 / self._sizes.rows.array_r)
 
     def _fit_multipliers(self, point: Point, sizes: Array, gap: float) -> Array:
         """Sets z and the residual, and returns each multiplier times its distance from its limit.
@@ -326,14 +279,14 @@ class StoppingTest(Owner):
         user, products = self._user, [np.zeros(0)]
         if user.limits is not None:
             y = self.y.array
-            distance = _distance(user.limits, point.c.array_r, y)
+            distance = user.limits.room(point.c.array_r, y)
             y[np.isinf(distance)] = 0.0
             products.append(y * np.where(np.isinf(distance) | user.limits.pinned, 0.0, distance))
             del y
         user.lagrangian_gradient(point, self.y, self._residual)
         if user.bounds is not None:
             residual, z = self._residual.array, self.z.array
-            distance = _distance(user.bounds, point.x.array_r, -residual)
+            distance = user.bounds.room(point.x.array_r, -residual)
             reach = min(_NEAR, ratio(gap, self._tol * self.scales.slope))
             distance = np.where(distance <= reach * sizes, distance, -1.0)
             z[:] = np.where(distance >= 0, -residual, 0.0)
@@ -349,8 +302,3 @@ class StoppingTest(Owner):
 def _beyond(residual: Array, error: Array, out: Array) -> Array:
     """The part of the residual that its error does not explain."""
     return np.maximum(np.subtract(residual, error, out=out), 0.0, out=out)
-
-
-def _distance(box: Box, values: Array, multipliers: Array) -> Array:
-    """To the limit that each multiplier's sign points at."""
-    return np.maximum(np.where(multipliers > 0, box.upper - values, values - box.lower), 0.0)
