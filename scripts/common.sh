@@ -45,7 +45,8 @@ build_kernels() (
     work=$(mktemp -d) && trap 'rm -rf "$work"' EXIT
     tools='import Cython, setuptools; assert tuple(map(int, Cython.__version__.split(".")[:2])) >= (3, 1)'
     "$1" -c "$tools" 2>/dev/null ||
-        "$1" -m pip install --quiet --disable-pip-version-check --target "$work" cython setuptools || exit
+        "$1" -m pip install --quiet --disable-pip-version-check --no-warn-conflicts \
+            --target "$work" cython setuptools || exit
     PYTHONPATH=$work "$1" -W ignore setup.py --quiet build_ext --inplace \
         --build-temp "$work/objects" --build-lib "$work/modules"
 )
