@@ -1,18 +1,27 @@
-"""Finding a point near a start at which the functions and their derivatives are finite."""
+"""Making a start usable: a point near it at which all is finite, and multipliers for it."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 from petsc4py import PETSc
 
+from ptr.linalg.backends.mumps import MumpsFailure
+from ptr.linalg.selection import Fallbacks
 from ptr.model import checks
 from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Box, Point
+from ptr.model.reformulations.frozen import Frozen
+from ptr.model.reformulations.scaling import Scaling
+from ptr.model.reformulations.standard import StandardForm
+from ptr.model.sizes import TypicalSizes
 from ptr.runtime.errors import InputError
+from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, scramble
 
 _NUDGE = 1e-2  # of a variable's size: far enough from a singularity to tame the derivatives
 _RETREAT, _RETREATS = 1e-2, 4  # a move that leaves the functions' domain is cut short
+_FIT_ACCURACY = 1e-10  # far below what the stopping test asks of the residual
 
 
 class UnusableStart(InputError):
@@ -63,6 +72,28 @@ def move_inside(user: Evaluator, bounds: Box, push: float, sizes: Array, point: 
     raise UnusableStart(
         f"just inside the bounds from the start, {_explain(user, point, valued=False)}"
     )
+
+
+def fit_multipliers(user: Evaluator, sizes: TypicalSizes, point: Point, y: PETSc.Vec) -> None:
+    """Those with which the point last differentiated is most nearly a solution. Collective.
+
+    They minimise |D (g + J'y)|, where D is each variable's or slack's distance from its bounds, up
+    to its size. So an entry counts as a residual, or beside a bound as a complementarity product.
+    """
+    with user.run.limits.interruptible(), Owner() as owner, suppress(MumpsFailure):
+        scaling = owner.keep(Scaling(user, point, sizes, functions=False))
+        nlp = owner.keep(StandardForm(scaling))
+        here = nlp.adopt(scaling.adopt(point, owner), owner)
+        weights, residual, x = owner.new_vector(here.x), owner.new_vector(here.x), here.x.array_r
+        weights.set(1.0)
+        if nlp.bounds is not None:
+            weights.array[:] = np.clip(np.minimum(x - nlp.bounds.lower, nlp.bounds.upper - x), 0, 1)
+        weighted = owner.keep(Frozen(nlp, weights))
+        space = owner.keep(Fallbacks(weighted, automatic=True))
+        space.prepare(weighted.jacobian)
+        residual.pointwiseMult(weights, here.g)
+        y.zeroEntries()
+        space.multipliers(residual, y, _FIT_ACCURACY)
 
 
 def _visit(user: Evaluator, values: Array, point: Point) -> bool:

@@ -19,7 +19,7 @@ from ptr.solver.best import Best
 from ptr.solver.phase import Phase
 from ptr.solver.plan import Attempt, plan, suits_full_space
 from ptr.solver.saddle import SaddleCheck
-from ptr.solver.start import UnusableStart, locate
+from ptr.solver.start import UnusableStart, fit_multipliers, locate
 from ptr.solver.stopping import StoppingTest
 from ptr.solver.transitions import (
     MOST_RESTORATIONS,
@@ -107,13 +107,22 @@ class Supervisor(Owner):
         self._plan = plan(self.user, full_space=state.full_space)
         if self.run.options.method == "auto":
             self.run.note(f"auto chose {self._plan[0].method}")
-        if multipliers is not None:
-            multipliers.copy(self.test.y)
-        # The phase may move the start, so it is judged now.
-        verdict = self.test.judge_afresh(located[1])
-        self.best.offer(verdict, located[1].x, self.test.y, self._plan[0].method, "none")
+        self._offer_start(located[1], multipliers)
         self._enter(self._plan[0], located, _COLD if multipliers is None else _WARM, multipliers)
         state.solved_at_start = self.best.converged
+
+    def _offer_start(self, point: Point, multipliers: PETSc.Vec | None) -> None:
+        """A phase may move the start inside the bounds, so it is judged before that."""
+        user, test, method = self.user, self.test, self._plan[0].method
+        if multipliers is not None:
+            multipliers.copy(test.y)
+        verdict = test.judge_afresh(point)
+        self.best.offer(verdict, point.x, test.y, method, "none")
+        small = user.assembled and user.m > 0 and user.n <= self.run.thresholds.second_order
+        if small and multipliers is None and verdict.feasible and not verdict.converged:
+            fit_multipliers(user, self._sizes, point, test.y)
+            if (verdict := test.judge(point)).converged:
+                self.best.offer(verdict, point.x, test.y, method, "none")
 
     def supervise(self, observe: Callable[["Supervisor"], Status | None]) -> Status:
         """Runs the solve to its end. `observe` sees every iteration, and may end it."""

@@ -69,6 +69,8 @@ def test_convex_problems_converge_if_they_have_a_solution(seed):
         assert result.success == solvable
         if solvable:
             assert_passes_again(model, result)
+            with ptr.solve(model, start=result.x, max_it=0) as without_multipliers:
+                assert without_multipliers.success
 
 
 @pytest.mark.slow
