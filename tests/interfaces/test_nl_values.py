@@ -136,6 +136,26 @@ def test_auxiliary_variables_leave_the_derivatives_as_they_are(seed, shared_path
     assert ptr.read_nl(shared_path / "cut.nl")._share.depth > 1
 
 
+@pytest.mark.slow
+def test_a_file_from_pyomo_has_pyomos_values(shared_path):
+    pyo, path = pytest.importorskip("pyomo.environ"), shared_path / "pyomo.nl"
+    stated = pyo.ConcreteModel()
+    x = stated.x = pyo.Var(range(4), initialize=lambda _, k: 0.3 + k / 7)
+    shared = stated.shared = pyo.Expression(expr=pyo.atanh(x[0] * x[1]) + 2 * x[3] + 1)
+    choice = pyo.Expr_if(pyo.inequality(0, x[2], 0.5), shared, abs(x[3] - 2) ** 1.5)
+    bodies = [shared / x[2], x[1] + 3 * x[2], choice * shared, pyo.ceil(9 * x[0]) * pyo.log10(x[1])]
+    stated.rows = pyo.Constraint(range(4), rule=lambda _, k: bodies[k] <= 0)
+    stated.goal = pyo.Objective(expr=2**shared + x[2], sense=pyo.maximize)
+    if MPI.COMM_WORLD.rank == 0:
+        stated.write(str(path), io_options={"symbolic_solver_labels": True})
+    MPI.COMM_WORLD.Barrier()
+    model = ptr.read_nl(path)
+    point = [stated.find_component(name).value for name in model.variable_names()]
+    wanted = [pyo.value(stated.find_component(name).body) for name in model.constraint_names()]
+    f, _, c, *_ = derivatives(model, point, 1.0, np.ones(4))
+    assert [-f, *c] == pytest.approx([pyo.value(stated.goal), *wanted])
+
+
 def test_a_branch_that_is_not_taken_may_be_undefined(shared_path, either_way):
     root = (IF, (29, "v0", 0), (MUL, "v1", (SQRT, "v0")), (MUL, "v0", "v1"))
     path = Nl([-2, 3], [root], [(SIN, root)]).write(shared_path / "branch.nl")

@@ -9,8 +9,8 @@ import launcher
 from launcher import ROOT
 
 STUDIES = [
-    *("cutest", "benchmark", "scaling", "mesh-independence", "tao-tutorials", "gallery"),
-    *("tables-etr", "tables-niu-yuan", "tables-vardi"),
+    *("cutest", "benchmark", "scaling", "nl-files", "loops", "mesh-independence"),
+    *("tao-tutorials", "gallery", "tables-etr", "tables-niu-yuan", "tables-vardi"),
 ]
 
 
