@@ -91,6 +91,7 @@ class Problem:
     _elimination: Elimination | None = field(default=None, init=False, repr=False)
     _notes: Any = field(default=(), init=False, repr=False)  # of the interface that stated it
     _reordered = False  # whether `_exported` does more than copy
+    _in_terms: Any = field(default=None, init=False, repr=False)  # a scalar graph's model, in terms
     _piecewise = False  # whether its functions may have kinks or jumps
     # From the names of a row (None for the objective) and of a variable (None if it is not known):
     # the expressions that may have a kink there, and what to write in their place.

@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Iterator
+from functools import partial
 from math import prod
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -231,11 +233,11 @@ class Model:
         self._rows = rows
         return added[0] if single else tuple(added)
 
-    def _compile(self) -> CompiledModel:
-        """Collective."""
+    def _compile(self, *, loops: bool = True) -> CompiledModel:
+        """Collective. Without `loops`, it never takes the model as a scalar graph."""
         declarations = list(self._declarations.values())
         functions = self._objective, self._constraints
-        parts = looped_parts(declarations, *functions)
+        parts = looped_parts(declarations, *functions) if loops else None
         require_same_model(self.comm, declarations, *functions, looped=parts is not None)
         if not declarations:
             raise InputError("the model has no variables")
@@ -247,6 +249,7 @@ class Model:
                 looped = looped_problem(
                     self.comm, declarations, *functions, self._parameters, parts
                 )
+                looped._in_terms = SimpleNamespace(_compile=partial(self._compile, loops=False))
                 return self._completed(looped)
             terms = self._objective.terms if self._objective else None
             numbering = Numbering(self.comm, declarations, terms, self._constraints)

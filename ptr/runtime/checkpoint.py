@@ -169,11 +169,9 @@ class Saved:
 def read(folder: Folder, comm: MPI.Intracomm, identity: Mapping[str, Any]) -> Saved:
     """Checks the whole checkpoint, or raises InputError with the cause. Collective."""
     with _refusing(folder):
+        written = _manifest(folder, comm)
         with together(comm):
-            raw = _manifest_bytes(Path(folder)) if comm.rank == 0 else b""
-        raw = comm.bcast(raw)
-        with together(comm):
-            manifest = migrate(written := _parse(raw))
+            manifest = migrate(written)
             _check_identity(manifest["identity"], _plain(identity))
             path, entries = Path(folder, manifest["file"]), manifest["vectors"]
             _check_length(path, entries)
@@ -182,6 +180,20 @@ def read(folder: Folder, comm: MPI.Intracomm, identity: Mapping[str, Any]) -> Sa
             first, last = (entry["size"] * (comm.rank + end) // comm.size for end in (0, 1))
             saved._verified(name, first, last)
     return saved
+
+
+def read_values(folder: Folder, comm: MPI.Intracomm) -> dict[str, Any]:
+    """The scalar state alone, as it was written. Collective."""
+    with _refusing(folder):
+        return dict(_manifest(folder, comm)["values"])
+
+
+def _manifest(folder: Folder, comm: MPI.Intracomm) -> dict[str, Any]:
+    with together(comm):
+        raw = _manifest_bytes(Path(folder)) if comm.rank == 0 else b""
+    raw = comm.bcast(raw)
+    with together(comm):
+        return _parse(raw)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from dataclasses import asdict, astuple, dataclass, fields
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ptr.runtime import checkpoint
@@ -29,6 +30,7 @@ class _Record:
     violation: float
     test: list[Any]
     afresh: bool = False  # False where a point may have passed by the scales of its start
+    scalar_graph: bool = False  # whether a model in loops was taken as one
 
 
 class _Archive(Owner):
@@ -98,12 +100,18 @@ def save(supervisor: Supervisor, history: list[Progress]) -> None:
     run, verdict = supervisor.run, supervisor.verdict
     rows = [astuple(row) for row in history]
     values = verdict.objective, verdict.violation
-    record = _Record(dict(run.counts), run.notes, rows, *values, _test(supervisor), afresh=True)
+    kind = {"afresh": True, "scalar_graph": supervisor.user.problem._in_terms is not None}
+    record = _Record(dict(run.counts), run.notes, rows, *values, _test(supervisor), **kind)
     with run.timing("checkpoints"), _Archive(supervisor) as archive:
         archive.fields("record", record)
         supervisor.persist(archive)
         folder = run.options.checkpoint
         checkpoint.write(folder, run.comm, _identity(supervisor), archive.values, archive.vectors)
+
+
+def is_of_scalar_graph(folder: str, comm: MPI.Intracomm) -> bool:
+    """Whether the checkpoint's model was taken as a scalar graph. Collective."""
+    return bool(checkpoint.read_values(folder, comm).get("record", {}).get("scalar_graph"))
 
 
 def load(supervisor: Supervisor) -> list[Progress]:

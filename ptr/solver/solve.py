@@ -17,6 +17,7 @@ from ptr.runtime.vectors import comm_of
 from ptr.solver import report
 from ptr.solver.arguments import agreed_options
 from ptr.solver.observer import Callback, Observer
+from ptr.solver.restart import is_of_scalar_graph
 from ptr.solver.result import Result
 from ptr.solver.supervisor import Supervisor
 
@@ -63,6 +64,11 @@ def solve(
         raise InputError("`start` must be a PETSc Vec that has not been destroyed")
     comm, starts = comm_of(problem.start), {"start": start, "multipliers": multipliers}
     settings, speaker = agreed_options(comm, problem, {"method": method, **options}, prefix, starts)
+    if settings.restart and problem._in_terms and not is_of_scalar_graph(settings.restart, comm):
+        # It must be numbered as the solve that wrote the checkpoint numbered it.
+        return solve(
+            problem._in_terms, method, prefix=prefix, callback=callback, **starts, **options
+        )
     if isinstance(start, Result):
         start, multipliers = start.x, start.multipliers if multipliers is None else multipliers
     with Run(comm, settings, prefix, speaker) as run, run.team.together(), Owner() as owner:

@@ -49,3 +49,27 @@ def test_the_elements_of_version_1_get_their_own_matrices():
     with ptr.solve(model, "auglag", hessian="partitioned-sr1", restart=folder) as result:
         objectives = [row.objective for row in result.history[4:7]]
     assert objectives == pytest.approx([17.12291862866859, 17.048626703632006, 16.981390383967167])
+
+
+def in_loops(stages=40):
+    """The least of x^2 + u^2 over a chain of nonlinear stages, each a row of its own."""
+    model = ptr.Model()
+    x, u = model.variables(stages + 1, start=0.5), model.variables(stages)
+    model.fix(x[0], 1.0)
+    for k in range(stages):
+        model.subject_to(x[k + 1] == x[k] + (x[k] ** 2 - u[k]) / stages)
+    model.minimize(sum(x[k] ** 2 + u[k] ** 2 for k in range(stages)) / stages)
+    return model
+
+
+@pytest.mark.slow
+def test_a_model_in_loops_goes_on_from_a_checkpoint_that_was_written_in_terms(shared_path):
+    folder = Path(__file__).parents[1] / "checkpoints/loops-version-2"
+    options = {"method": "auglag", "hessian": "partitioned-sr1"}
+    with ptr.solve(in_loops(), restart=folder, checkpoint=shared_path, max_it=5, **options) as part:
+        assert part.iterations == 5
+    with (
+        ptr.solve(in_loops(), restart=shared_path, **options) as rest,
+        ptr.solve(in_loops()) as new,
+    ):
+        assert rest.success and rest.objective == pytest.approx(new.objective, rel=1e-5)
