@@ -15,7 +15,7 @@ from ptr.model.evaluator import Evaluator
 from ptr.model.magnitudes import Magnitudes
 from ptr.model.nlp import Point
 from ptr.model.probes import gradient_change, row_change
-from ptr.model.vanishing import VANISHING, Estimate, stand_ins
+from ptr.model.vanishing import TRACE, VANISHING, Estimate, stand_ins
 from ptr.runtime.archive import Archive
 from ptr.runtime.matrices import is_assembled
 from ptr.runtime.resources import Owner
@@ -73,10 +73,17 @@ class TypicalSizes(Owner):
         with Magnitudes(user.jacobian) as jacobian:
             diagonal = self._curvature(point, 1.0, 0.0)
             bend = self._equilibrate(point, start, jacobian, diagonal)
-            if (sizes := self._stand_ins(point, jacobian, bend)) is not None:
-                self._equilibrate(point, self._shared(np.maximum(start, sizes)), jacobian, diagonal)
+            lifted = np.zeros(())
+            # A slope that vanishes overrates a stand-in, so they are first capped at 1. A tiny row
+            # that still fails may hold larger variables, which vanish in a large unit.
+            for cap in (1.0, np.inf):
+                if not self._may_vanish(point, cap):
+                    continue
+                if (sizes := self._stand_ins(point, jacobian, bend, cap)) is not None:
+                    lifted = self._shared(np.maximum(lifted, sizes))
+                    bend = self._equilibrate(point, np.maximum(start, lifted), jacobian, diagonal)
         if anywhere(self._comm, 0 < self.objective < FLAT or (self.rows.array_r < FLAT).any()):
-            self._probe(point)
+            self._probe(point, np.maximum(self.nearby(point.x), lifted))
 
     def _equilibrate(self, point: Point, start: Array, jacobian: Magnitudes, bend: Array) -> Array:
         """Sets all sizes, with `start` as the variables' least. Returns the curvature used."""
@@ -104,16 +111,24 @@ class TypicalSizes(Owner):
         self._state.objective = float(sums(self._comm, [variation])[0])
         return bend
 
-    def _stand_ins(self, point: Point, jacobian: Magnitudes, bend: Array) -> Array | None:
-        """A vanishing variable's size is the change, up to 1, that alters a function by 1."""
-        sizes, rows = self.variables.array_r, self.rows.array_r
-        if not anywhere(self._comm, sizes < VANISHING):
-            return None
-        objective = max(self.objective, 1.0)
+    def _may_vanish(self, point: Point, cap: float) -> bool:
+        if math.isfinite(cap):
+            return anywhere(self._comm, self.variables.array_r < VANISHING * cap)
+        if self._large:  # the mesh width in its derivatives would make every field look tiny
+            return False
+        rows = self.rows.array_r
+        failing = self._user.distances(point)[0] > TRACE * rows
+        return anywhere(self._comm, failing & (rows < VANISHING))
+
+    def _stand_ins(
+        self, point: Point, jacobian: Magnitudes, bend: Array, cap: float
+    ) -> Array | None:
+        """A vanishing variable's size is the change in it that alters a function by 1."""
+        objective, rows = max(self.objective, 1.0), self.rows.array_r
         rate = np.maximum(np.abs(point.g.array_r) / objective, np.sqrt(bend / objective))
-        rate = np.maximum(rate, jacobian.leading(1 / np.maximum(rows, 1.0)))
-        ordinary = np.minimum(1 / np.maximum(self._shared(rate), 1.0), self.width)
-        estimate = Estimate(sizes, rows, self.objective, bend)
+        rate = self._shared(np.maximum(rate, jacobian.leading(1 / np.maximum(rows, 1.0))))
+        ordinary = np.minimum(np.where(rate > 0, np.minimum(1 / rate, cap), 1.0), self.width)
+        estimate = Estimate(self.variables.array_r, rows, self.objective, bend)
         return stand_ins(self._user, point, jacobian, estimate, ordinary)
 
     def nearby(self, x: PETSc.Vec) -> Array:
@@ -179,13 +194,13 @@ class TypicalSizes(Owner):
             moved = bounds.clip(np.where(bounds.clip(moved) != moved, 2 * x.array_r - moved, moved))
         return np.asarray(moved)
 
-    def _probe(self, point: Point) -> None:
+    def _probe(self, point: Point, sizes: Array) -> None:
         """A function may be flat at one point by chance. Its values nearby tell its size."""
         user, given = self._user, self._user.constraint_scale
         with Owner() as owner:
             trial = user.new_point(owner)
             scramble(trial.x)
-            trial.x.array[:] = point.x.array_r + _PROBE * trial.x.array_r * self.nearby(point.x)
+            trial.x.array[:] = point.x.array_r + _PROBE * trial.x.array_r * sizes
             user.confine(trial.x)
             finite = user.evaluate(trial)
             change = np.abs(trial.c.array_r - point.c.array_r) / _PROBE if finite else FLAT

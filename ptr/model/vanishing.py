@@ -16,7 +16,7 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import EPSILON, Array, anywhere, maxima
 
 VANISHING = 1e-2  # of a quantity's typical size: below that, it is taken to vanish
-_TRACE = 1e-6  # of a function's size: a smaller constant is within the default tolerance
+TRACE = 1e-6  # of a function's size: a smaller constant is within the default tolerance
 
 
 @dataclass(frozen=True)
@@ -71,16 +71,16 @@ def _meets_constant(
         user.jacobian.mult(origin.x, beyond := owner.new_vector(origin.c))
         origin.c.axpy(-1.0, beyond)
         distance, left = user.distances(origin)[1], np.array(origin.g.array_r)
-    constants = (distance > _TRACE * rows) & (rows < VANISHING)
+    constants = (distance > TRACE * rows) & (rows < VANISHING)
     by_rows = jacobian.columns(constants / rows) * sizes > VANISHING
     error = 0.0 if (noise := user.noise()) is None else noise.gradient
     change = np.maximum(np.abs(point.g.array_r - left), estimate.bend * sizes)
     slope = np.abs(left) - error
     # The slope at zero, over the curvature, is the distance from zero to the minimiser.
-    by_objective = (slope * sizes > _TRACE * estimate.objective) & (change > VANISHING * slope)
+    by_objective = (slope * sizes > TRACE * estimate.objective) & (change > VANISHING * slope)
     found = by_rows | by_objective | ~np.isfinite(left)
     # Beside an objective of ordinary size, a tiny bound only keeps its variable off zero.
     if user.bounds is not None and estimate.objective < VANISHING:
         for bound in (user.bounds.lower, user.bounds.upper):
-            found |= (np.abs(bound) > _TRACE * sizes) & (VANISHING * np.abs(bound) < sizes)
+            found |= (np.abs(bound) > TRACE * sizes) & (VANISHING * np.abs(bound) < sizes)
     return np.asarray(found)

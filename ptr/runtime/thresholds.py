@@ -58,7 +58,7 @@ class Thresholds:
     second_order: float = _switch(
         5000,
         "variables",
-        "Every solution is checked for negative curvature, and a feasible start gets multipliers",
+        "Every solution is checked for negative curvature",
         "Only a stationary start, and where the steps suggest a saddle. Otherwise a note says so",
     )
     direct_kkt: float = _switch(

@@ -80,7 +80,7 @@ def fit_multipliers(user: Evaluator, sizes: TypicalSizes, point: Point, y: PETSc
     They minimise |D (g + J'y)|, where D is each variable's or slack's distance from its bounds, up
     to its size. So an entry counts as a residual, or beside a bound as a complementarity product.
     """
-    with user.run.limits.interruptible(), Owner() as owner, suppress(MumpsFailure):
+    with Owner() as owner, suppress(MumpsFailure):
         scaling = owner.keep(Scaling(user, point, sizes, functions=False))
         nlp = owner.keep(StandardForm(scaling))
         here = nlp.adopt(scaling.adopt(point, owner), owner)
@@ -88,7 +88,7 @@ def fit_multipliers(user: Evaluator, sizes: TypicalSizes, point: Point, y: PETSc
         weights.set(1.0)
         if nlp.bounds is not None:
             weights.array[:] = np.clip(np.minimum(x - nlp.bounds.lower, nlp.bounds.upper - x), 0, 1)
-        weighted = owner.keep(Frozen(nlp, weights))
+        weighted = owner.keep(Frozen(nlp, weights, pde=False))
         space = owner.keep(Fallbacks(weighted, automatic=True))
         space.prepare(weighted.jacobian)
         residual.pointwiseMult(weights, here.g)

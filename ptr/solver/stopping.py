@@ -76,6 +76,11 @@ class Verdict:
         return self.infeasibility <= 1
 
     @property
+    def excess(self) -> float:
+        """The largest error, as a multiple of what the test allows."""
+        return max(self.infeasibility, self.stationarity, self.complementarity)
+
+    @property
     def converged(self) -> bool:
         return self.feasible and self.stationarity <= 1 and self.complementarity <= 1
 

@@ -8,6 +8,7 @@ from dataclasses import astuple, dataclass, replace
 from petsc4py import PETSc
 
 from ptr.linalg.backends.mumps import MumpsFailure
+from ptr.linalg.structure import is_small
 from ptr.methods.presets import RESTORATION
 from ptr.model.evaluator import Evaluator
 from ptr.model.nlp import Point
@@ -34,6 +35,7 @@ from ptr.solver.transitions import (
 
 # How far inside its bounds a phase starts: from a guess, from a point of ours, from a solution.
 _COLD, _NEAR, _WARM = 1e-2, 1e-3, 1e-6
+_NEARLY_SOLVED = 1e3  # times the errors allowed: a step or two end that, and a new phase would not
 _MOST_RESCALINGS = 8  # upwards, in one attempt: enough to follow a variable from 1 to 1e24
 _SHARES, _LEAST_SHARE = 6, 300  # an attempt's part of `max_it` leaves most for the last one
 # The method's own steps are the faster ones, so the first restorations hand back early.
@@ -120,7 +122,7 @@ class Supervisor(Owner):
             multipliers.copy(test.y)
         verdict = test.judge_afresh(point)
         self.best.offer(verdict, point.x, test.y, method, "none")
-        small = user.assembled and user.m > 0 and user.n <= self.run.thresholds.second_order
+        small = user.assembled and user.m > 0 and is_small(user)
         if small and multipliers is None and verdict.feasible and not verdict.converged:
             fit_multipliers(user, self._sizes, point, test.y)
             if (verdict := test.judge(point)).converged:
@@ -218,6 +220,8 @@ class Supervisor(Owner):
         """Whether the sizes that scale this phase have proved far too small, or far too large."""
         state, sizes, phase = self._state, self._phase_sizes, self.phase
         if phase.termination.polishing or not (self.run.options.scaling and state.sized):
+            return False
+        if self.verdict.excess <= _NEARLY_SOLVED:
             return False
         if state.rescalings < _MOST_RESCALINGS and sizes.outgrown_by(self._sizes, phase.point.x):
             return True

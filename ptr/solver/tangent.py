@@ -17,7 +17,7 @@ from ptr.model.reformulations.standard import StandardForm
 from ptr.model.sizes import TypicalSizes
 from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere
-from ptr.steps.negative_curvature import Coordinates, negative_curvature
+from ptr.steps.negative_curvature import ITERATIONS, Coordinates, negative_curvature
 from ptr.steps.steihaug import Steihaug, Subproblem
 
 _CUSP = 1e3  # times the gradient: such multipliers mark a cusp, which may open on its other side
@@ -26,7 +26,6 @@ _DIFFERENCE_NOISE = 100  # times the error that a product by differences has at 
 _NO_FORCE = 1e-4  # of the gradient: a bound with a smaller multiplier holds nothing
 _INACTIVE = 1e-3  # of a variable's size: nor does a bound that is further away
 _NEWTON_ACCURACY = 1e-8  # a valley's slope may be this small beside the residual across it
-_NEWTON_ITERATIONS = 100  # as many as the search for negative curvature takes
 
 
 class TangentModel(Owner):
@@ -70,7 +69,7 @@ class TangentModel(Owner):
         nlp, gradient = self.nlp, self._placed(residual)
         gradient.pointwiseMult(self._mask, gradient)
         step, cg = self.new_vector(gradient), self.keep(Steihaug(nlp, "curvature cg"))
-        limit = min(2 * nlp.n, _NEWTON_ITERATIONS)
+        limit = min(2 * nlp.n, ITERATIONS)
         model = Subproblem(self._product, self._space, _NEWTON_ACCURACY, limit)
         cg.solve(model, gradient.copy(self.new_vector(gradient)), 1.0, step)
         return -0.5 * float(gradient.dot(step))

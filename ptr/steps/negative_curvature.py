@@ -11,7 +11,7 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, scramble
 from ptr.steps.steihaug import Steihaug, Stop, Subproblem, Subspace
 
-_ITERATIONS = 100  # enough to meet any eigenvalue that is not small beside the largest
+ITERATIONS = 100  # enough to meet any eigenvalue that is not small beside the largest
 _TOLERANCE = 1e-5  # CG that gets this far without meeting negative curvature has none to meet
 _NO_RADIUS = 1e50
 
@@ -52,7 +52,7 @@ def negative_curvature(
             out.axpy(margin, v)
 
         direction.zeroEntries()
-        model = Subproblem(shifted, space, _TOLERANCE, min(2 * nlp.n, _ITERATIONS))
+        model = Subproblem(shifted, space, _TOLERANCE, min(2 * nlp.n, ITERATIONS))
         if cg.solve(model, probe, _NO_RADIUS, direction) is not Stop.NEGATIVE_CURVATURE:
             return 0.0
         direction.axpby(1 / cg.direction.norm(), 0.0, cg.direction)

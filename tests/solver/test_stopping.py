@@ -127,6 +127,7 @@ def test_a_row_whose_square_overflows_at_the_start():
         ("x1**2 + (x2 - 1)**2", ("x1**2",)),
         ("x1**2 + x2**2", ("x1 - x2**2",)),
         ("(x2 - 1)**2", ("x1**2 + x2 - 1",)),
+        ("x1**2 + (x2 - 1)**4", ("x1 - (x2 - 1)**2",)),
     ],
 )
 def test_functions_that_vanish_with_their_variables_pass_again(objective, rows, shells):
@@ -150,6 +151,15 @@ def test_functions_that_vanish_with_their_variables_pass_again(objective, rows, 
 def test_a_tiny_unit_is_not_taken_for_zero(objective, rows, bounds, start):
     outcome = solved(formulas(objective, rows, (start, start), bounds))
     assert outcome.success and outcome.x == pytest.approx([2e-12] * 2, rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_a_singular_root_at_the_origin_passes_in_any_unit(unit):
+    """Powell's example. Newton's method only halves x2 at each step."""
+    a, b = f"(x1/{unit})", f"(x2/{unit})"
+    whole = formulas("0", (f"{a}**2", f"10*{a}/({a} + 0.1) + 2*{b}**2"), (3 * unit, unit))
+    outcome = solved(whole, max_it=60)
+    assert outcome.success and outcome.x / unit == pytest.approx([0, 0], abs=1e-3)
 
 
 def test_variables_near_zero_are_not_taken_to_be_tiny():

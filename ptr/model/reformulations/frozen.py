@@ -11,13 +11,17 @@ from ptr.runtime.vectors import anywhere
 class Frozen(Reformulation):
     """The layout stays, and the Jacobian's columns are multiplied by the mask."""
 
-    def __init__(self, parent: Nlp, mask: PETSc.Vec) -> None:
-        """The parent has been differentiated. Collective."""
+    def __init__(self, parent: Nlp, mask: PETSc.Vec, *, pde: bool = True) -> None:
+        """The parent has been differentiated. Without `pde` it forgets any states. Collective."""
         super().__init__(parent)
         self._mask, self._scaled = mask, self.keep(Scaled(self.rows, self.variables))
         self.jacobian, self.metric = self._scaled.of(parent.jacobian, None, mask), None
-        if self.states is None or anywhere(self.run.comm, mask.array_r[self.states] != 1):
-            self.states = self.preconditioner = None  # their block is another one now
+        if (
+            not pde
+            or self.states is None
+            or anywhere(self.run.comm, mask.array_r[self.states] == 0)
+        ):
+            self.states = self.preconditioner = None  # their block may be singular now
 
     def _around(self, inner: Point, owner: Owner) -> Point:
         return Point(inner.x, inner.c, inner.g, inner)
