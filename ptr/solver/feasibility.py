@@ -121,7 +121,7 @@ class FeasibilityTest(Owner):
         user.jacobian.mult(point.x, rows)
         floor = max(tol * rough_share(user.m), _LEAST_FLOOR)
         # At a singular root, J vanishes too.
-        vanishing = VANISHING * floor * self._sizes.rows.norm(PETSc.NormType.N1)
+        vanishing = _SHARE * floor * self._sizes.rows.norm(PETSc.NormType.N1)
         allowed = max(_SHARE * tol * rows.norm(PETSc.NormType.N1), vanishing)
         if close and total > allowed:
             scramble(self._probe)
