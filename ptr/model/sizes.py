@@ -73,15 +73,17 @@ class TypicalSizes(Owner):
         with Magnitudes(user.jacobian) as jacobian:
             diagonal = self._curvature(point, 1.0, 0.0)
             bend = self._equilibrate(point, start, jacobian, diagonal)
-            lifted = np.zeros(())
+            lifted, first = np.zeros(()), None
             # A slope that vanishes overrates a stand-in, so they are first capped at 1. A tiny row
             # that still fails may hold larger variables, which vanish in a large unit.
             for cap in (1.0, np.inf):
                 if not self._may_vanish(point, cap):
                     continue
-                if (sizes := self._stand_ins(point, jacobian, bend, cap)) is not None:
+                own, rows = self.variables.array_r, self.rows.array_r
+                first = first or Estimate(np.array(own), np.array(rows), self.objective, bend)
+                if (sizes := self._stand_ins(point, jacobian, first, cap)) is not None:
                     lifted = self._shared(np.maximum(lifted, sizes))
-                    bend = self._equilibrate(point, np.maximum(start, lifted), jacobian, diagonal)
+                    self._equilibrate(point, np.maximum(start, lifted), jacobian, diagonal)
         if anywhere(self._comm, 0 < self.objective < FLAT or (self.rows.array_r < FLAT).any()):
             self._probe(point, np.maximum(self.nearby(point.x), lifted))
 
@@ -121,15 +123,14 @@ class TypicalSizes(Owner):
         return anywhere(self._comm, failing & (rows < VANISHING))
 
     def _stand_ins(
-        self, point: Point, jacobian: Magnitudes, bend: Array, cap: float
+        self, point: Point, jacobian: Magnitudes, first: Estimate, cap: float
     ) -> Array | None:
         """A vanishing variable's size is the change in it that alters a function by 1."""
-        objective, rows = max(self.objective, 1.0), self.rows.array_r
+        objective, rows, bend = max(first.objective, 1.0), first.rows, first.bend
         rate = np.maximum(np.abs(point.g.array_r) / objective, np.sqrt(bend / objective))
         rate = self._shared(np.maximum(rate, jacobian.leading(1 / np.maximum(rows, 1.0))))
         ordinary = np.minimum(np.where(rate > 0, np.minimum(1 / rate, cap), 1.0), self.width)
-        estimate = Estimate(self.variables.array_r, rows, self.objective, bend)
-        return stand_ins(self._user, point, jacobian, estimate, ordinary)
+        return stand_ins(self._user, point, jacobian, first, ordinary)
 
     def nearby(self, x: PETSc.Vec) -> Array:
         """The sizes, cut to where the functions can be trusted to be defined."""
