@@ -102,8 +102,11 @@ class Surroundings:
     def descents(self) -> Iterator[Array]:
         """Visits directions in which the Lagrangian may fall: a few, or at a kink many."""
         generic = self._generic
-        free = np.where(self._held(generic) | self._held(-generic), 0.0, generic)
-        for direction in (free, -free, abs(generic), -abs(generic)):
+        # An interior method ends a little off a bound that holds weakly, so these go onto it.
+        up = np.ones(len(generic))
+        onto = self._held(up, _REACH) - 1.0 * self._held(-up, _REACH)
+        free = [np.where(onto, onto, side) for side in (generic, -generic)]
+        for direction in (*free, abs(generic), -abs(generic)):
             yield from self._refined(direction, _REFINEMENTS, self._agreeing)
         for seed in range(_STARTS):
             if seed >= _GLANCES and not self._is_kinked:
@@ -145,13 +148,13 @@ class Surroundings:
         along, square = sums(self._comm, [old @ gap, gap @ gap])
         return np.asarray(old - np.clip(along / max(square, TINY), 0.0, 1.0) * gap)
 
-    def _held(self, direction: Array) -> Array:
+    def _held(self, direction: Array, within: float = _REACH / _ZOOM) -> Array:
         """Where a bound is in its way."""
         bounds, x = self._user.bounds, self.point.x.array_r
         if bounds is None:
             return np.zeros(len(x), dtype=bool)
         room = np.where(direction > 0, bounds.upper - x, x - bounds.lower)
-        return np.asarray(room < _REACH / _ZOOM * self._sizes)
+        return np.asarray(room < within * self._sizes)
 
     def _pull(self, direction: Array) -> Array | None:
         """Steepest descent at the end of a direction, but for what the bounds hold back."""

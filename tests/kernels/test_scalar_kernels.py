@@ -7,6 +7,8 @@ from ptr.kernels import scalar_passes as passes
 from ptr.kernels import tapes
 from ptr.kernels.scalar_graph import Builder, Op
 
+pytestmark = pytest.mark.mpi  # every rank must load the compiled modules
+
 INPUTS, NODES = 6, 80
 
 
