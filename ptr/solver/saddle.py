@@ -11,6 +11,7 @@ from ptr.runtime.resources import Owner
 from ptr.runtime.vectors import Array, anywhere, dots
 from ptr.solver.best import Best
 from ptr.solver.tangent import TangentModel
+from ptr.steps.negative_curvature import ITERATIONS
 
 _CUT, _CUTS = 0.03, (1, 2, 3)  # the lengths to try, as powers of this times the first radius
 _OUTSIDE = 1e-3  # of the length: a step that the bounds cut by more is not along the direction
@@ -34,14 +35,24 @@ class SaddleCheck:
         self.is_cheap = wanted == "yes" or user.n <= user.run.thresholds.second_order
         self.cut_short = False
 
-    def passes(self, point: Point | None, lower: PETSc.Vec, *, left: int, suspected: bool) -> bool:
+    def passes(
+        self,
+        point: Point | None,
+        lower: PETSc.Vec,
+        *,
+        left: int,
+        suspected: bool,
+        steps: int | None,
+    ) -> bool:
         """`point` is the best one if that was the last differentiated, and `left` counts the
-        saddles so far. If the check fails, `lower` is the point to go on from."""
+        saddles so far. If the check fails, `lower` is the point to go on from. `steps` is what
+        the method took, if only that suggests a saddle: a large check then takes no more."""
         user, best = self._user, self._best
         if left >= _MOST_SADDLES:
             self.excuse(f"{left} saddle points had been left already")
             return True
         self.cut_short, suspects, saddle = True, None, False
+        most = ITERATIONS if self.is_cheap or steps is None else min(steps, ITERATIONS)
         with Owner() as owner:
             point = point or best.differentiated(owner)
             if not (suspected or self.is_cheap):
@@ -49,14 +60,16 @@ class SaddleCheck:
                 suspects = (point.x.array_r == self._start.array_r) & (point.g.array_r == 0)
                 suspects &= self._sizes.width > 0
             if suspects is None or anywhere(user.run.comm, suspects):
-                saddle = leave_saddle(user, self._sizes, point, best.y, lower, suspects)
+                saddle = leave_saddle(user, self._sizes, point, best.y, lower, suspects, most)
         if suspects is not None and not saddle:
             self.excuse("the problem is large. `second_order` asks for that check")
+        elif most < ITERATIONS and not saddle:
+            self.excuse(f"{most} steps found none. `second_order` asks for more", "fully ")
         self.cut_short = False
         return not saddle
 
-    def excuse(self, reason: str) -> None:
-        self._user.run.note(f"the point was not checked for negative curvature, as {reason}")
+    def excuse(self, reason: str, how: str = "") -> None:
+        self._user.run.note(f"the point was not {how}checked for negative curvature, as {reason}")
 
 
 def leave_saddle(
@@ -66,6 +79,7 @@ def leave_saddle(
     y: PETSc.Vec,
     out: PETSc.Vec,
     suspects: Array | None = None,
+    most: int = ITERATIONS,
 ) -> bool:
     """Looks for negative curvature along the constraints that have multipliers.
 
@@ -79,7 +93,7 @@ def leave_saddle(
         direction = model.new_vector(model.nlp.variables)
         if not model.movable or not (suspects is None or model.curves_down(suspects, direction)):
             return False
-        bend = model.negative_curvature(direction)
+        bend = model.negative_curvature(direction, most)
         return bend < 0 and _descend(model.nlp, model.here, y, direction, bend, out)
 
 

@@ -327,12 +327,16 @@ class Supervisor(Owner):
     def _is_minimum(self, lower: PETSc.Vec) -> bool:
         """Whether the best point passes the second-order check. Below a saddle it sets `lower`."""
         state, method = self._state, self.phase.method
-        suspected = method.saw_saddle or state.solved_at_start or state.saddles > 0
+        likely = state.solved_at_start or state.saddles > 0
+        suspected = likely or method.saw_saddle
+        steps = state.iteration if suspected and not likely else None
         if method.knows_inertia and not (suspected or self._saddles.is_cheap):
             return True
         with self._guarded():
             point = self.phase.point if self.best.is_current else None
-            return self._saddles.passes(point, lower, left=state.saddles, suspected=suspected)
+            return self._saddles.passes(
+                point, lower, left=state.saddles, suspected=suspected, steps=steps
+            )
         if self.failure:  # the solve has its first-order point, and no means to check it
             self._saddles.excuse("its linear algebra failed")
             return True

@@ -54,9 +54,11 @@ class TangentModel(Owner):
         among = Coordinates(self._placed(suspects).array_r * self._mask.array_r)
         return negative_curvature(self.nlp, self._product, among, self._noise, direction) < 0
 
-    def negative_curvature(self, direction: PETSc.Vec) -> float:
+    def negative_curvature(self, direction: PETSc.Vec, most: int) -> float:
         """Sets a unit direction that does not climb, and returns its curvature, or else zero."""
-        bend = negative_curvature(self.nlp, self._product, self._space, self._noise, direction)
+        bend = negative_curvature(
+            self.nlp, self._product, self._space, self._noise, direction, most
+        )
         direction.pointwiseMult(self._mask, direction)
         direction.scale(-1.0 if direction.dot(self.here.g) > 0 else 1.0)
         return bend

@@ -31,7 +31,12 @@ class Coordinates:
 
 
 def negative_curvature(
-    nlp: Nlp, product: Product, space: Subspace, noise: float, direction: PETSc.Vec
+    nlp: Nlp,
+    product: Product,
+    space: Subspace,
+    noise: float,
+    direction: PETSc.Vec,
+    most: int = ITERATIONS,
 ) -> float:
     """Finds a unit direction in the subspace, and returns its curvature, or zero if none is found.
 
@@ -52,7 +57,7 @@ def negative_curvature(
             out.axpy(margin, v)
 
         direction.zeroEntries()
-        model = Subproblem(shifted, space, _TOLERANCE, min(2 * nlp.n, ITERATIONS))
+        model = Subproblem(shifted, space, _TOLERANCE, min(2 * nlp.n, most))
         if cg.solve(model, probe, _NO_RADIUS, direction) is not Stop.NEGATIVE_CURVATURE:
             return 0.0
         direction.axpby(1 / cg.direction.norm(), 0.0, cg.direction)
