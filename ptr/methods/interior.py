@@ -23,6 +23,7 @@ from ptr.methods.byrd_omojokun import TrustRegionSettings
 from ptr.model.nlp import Point
 from ptr.model.reformulations.barrier import BarrierProblem
 from ptr.model.reformulations.standard import StandardForm
+from ptr.model.vanishing import VANISHING
 from ptr.runtime.archive import Archive
 from ptr.runtime.resources import Owner
 from ptr.runtime.status import Status
@@ -188,7 +189,10 @@ class Interior(Method):
     def lacks_interior(self) -> bool:
         if self._settings.perturbed or not self._barrier.count:
             return False
-        largest = maxima(self.run.comm, [self._z.values.max(initial=0.0)])[0]
+        parts = self._z.values, abs(self._smooth.c.array_r)
+        largest, violation = maxima(self.run.comm, [part.max(initial=0.0) for part in parts])
+        if violation > VANISHING:  # far from feasibility, multipliers blow up in any jam
+            return False
         huge = _BLOWN_UP * max(1.0, self._smooth.g.norm(PETSc.NormType.N1))
         return bool(largest > max(huge, self._update.mu / _NO_ROOM))
 
