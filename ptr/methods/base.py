@@ -71,7 +71,7 @@ class Method(Owner, ABC):
         """Whether `saw_saddle` comes from a factorisation, which misses no negative curvature."""
         return False
 
-    def lacks_interior(self) -> bool:
+    def lacks_interior(self, *, stagnant: bool) -> bool:
         """Whether it needs room inside the bounds, and the constraints seem to leave none."""
         return False
 

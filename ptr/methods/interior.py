@@ -186,12 +186,12 @@ class Interior(Method):
     def knows_inertia(self) -> bool:
         return self._direct and not self._newton.is_inexact
 
-    def lacks_interior(self) -> bool:
+    def lacks_interior(self, *, stagnant: bool) -> bool:
         if self._settings.perturbed or not self._barrier.count:
             return False
         parts = self._z.values, abs(self._smooth.c.array_r)
         largest, violation = maxima(self.run.comm, [part.max(initial=0.0) for part in parts])
-        if violation > VANISHING:  # far from feasibility, multipliers blow up in any jam
+        if violation > VANISHING and not stagnant:  # a jam that the steps are working off
             return False
         huge = _BLOWN_UP * max(1.0, self._smooth.g.norm(PETSc.NormType.N1))
         return bool(largest > max(huge, self._update.mu / _NO_ROOM))

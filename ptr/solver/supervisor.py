@@ -196,7 +196,7 @@ class Supervisor(Owner):
             return Event.HIDDEN
         if self._is_outgrown():
             return Event.OUTGROWN
-        if self._may_perturb() and phase.method.lacks_interior():
+        if self._may_perturb() and phase.method.lacks_interior(stagnant=phase.termination.stagnant):
             return Event.NO_INTERIOR
         share = max(self.run.options.max_it / _SHARES, _LEAST_SHARE)
         # Below a saddle there is a first-order point to fall back on, so the search is short.

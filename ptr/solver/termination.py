@@ -43,6 +43,11 @@ class Termination:
         """Whether the stopping test has passed, so that further steps only improve on that."""
         return self._state.polishing > 0
 
+    @property
+    def stagnant(self) -> bool:
+        """Whether more iterations have got no nearer than Newton's method needs to finish."""
+        return self._state.waited > _POLISHING
+
     def record(self, verdict: Verdict) -> None:
         """Once before each iteration."""
         state = self._state
