@@ -120,9 +120,12 @@ class FeasibilityTest(Owner):
         user, rows = self._user, self._rows
         user.jacobian.mult(point.x, rows)
         floor = max(tol * rough_share(user.m), _LEAST_FLOOR)
-        # At a singular root, J vanishes too.
-        vanishing = _SHARE * floor * self._sizes.rows.norm(PETSc.NormType.N1)
-        allowed = max(_SHARE * tol * rows.norm(PETSc.NormType.N1), vanishing)
+        sizes, allowed = self._sizes.rows.array_r, _SHARE * tol * rows.norm(PETSc.NormType.N1)
+        shares = np.full(len(sizes), VANISHING)  # at a singular root, J vanishes too
+        if close and total > allowed:  # a row whose terms have all but gone counts by its size
+            with Magnitudes(user.jacobian) as jacobian:
+                shares[jacobian.rows(np.abs(point.x.array_r)) < VANISHING**2 * sizes] = _SHARE
+        allowed = max(allowed, floor * sums(self._comm, [shares @ sizes])[0])
         if close and total > allowed:
             scramble(self._probe)
             self._probe.array[:] *= np.abs(point.x.array_r) + extent(point, self._sizes)
